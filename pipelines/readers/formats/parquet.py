@@ -45,7 +45,8 @@ class ParquetReader(Reader):
 
     def preview(self, is_brief: bool) -> Preview:
         self._has_fixed_lists = False
-        with self._open() as (raw, footer):
+        with self._open() as (raw, tail):
+            footer = self._parsed(tail)
             check_width(footer.num_columns, self.name)
             self.schema = schema = footer.schema.to_arrow_schema()
             self._instants = _spark_times(footer, schema)
@@ -61,7 +62,7 @@ class ParquetReader(Reader):
             rows = no_rows(flat_schema(schema))
             has_lists = any(map(pa.types.is_nested, rows.schema.types))
             if footer.num_rows and (has_lists or not is_brief or self.selection.roles):
-                footer = self._footer(raw) if self._has_fixed_lists else footer
+                footer = self._parsed(tail) if self._has_fixed_lists else footer
                 # One row shows how long the lists are, and so how many rows it is safe to ask for.
                 width = self._first_rows(raw, footer, 1).nbytes / _CELL_BYTES if has_lists else len(schema)
                 rows = self._first_rows(raw, footer, min(PREVIEW_ROWS, batch_rows(width)))
@@ -120,7 +121,8 @@ class ParquetReader(Reader):
     def chunks(
         self, part: Part, names: Sequence[str] | None, layout: Layout | None = None
     ) -> Iterator[Chunk]:
-        with self._open() as (raw, footer):
+        with self._open() as (raw, tail):
+            footer = self._parsed(tail)
             groups = range(part.start, footer.num_row_groups if part.stop is None else part.stop)
             sizes = {at: footer.row_group(at).total_byte_size for at in groups}
             row, bytes_per_row = part.first_row, part.size / max(part.rows or footer.num_rows, 1)
@@ -132,7 +134,7 @@ class ParquetReader(Reader):
                 if columns is None:
                     available = flat_schema(file.schema_arrow).names
                     columns = self.present(names, available) or available[:1]
-                    decoder = self._decoder(raw, file, columns)
+                    decoder = self._decoder(raw, tail, file, columns)
                 counts = {at: footer.row_group(at).num_rows for at in run}
                 if decoder and all(starmap(decoder.suits, counts.items())):
                     batches = chain.from_iterable(decoder.batches(file, *pair) for pair in counts.items())
@@ -143,15 +145,13 @@ class ParquetReader(Reader):
                     row += data.num_rows
 
     def _decoder(
-        self, raw: pa.NativeFile, file: parquet.ParquetFile, columns: list[str]
+        self, raw: pa.NativeFile, tail: bytes, file: parquet.ParquetFile, columns: list[str]
     ) -> ColumnDecoder | None:
         schema = file.schema_arrow
         # Over a network, a request for each column would cost far more than it saves.
         if "://" in self.input.file.url or not may_suit(schema, columns, file.metadata.num_rows):
             return None
-        return ColumnDecoder(
-            Chunks(raw, self._footer_bytes(raw), schema, file.num_row_groups), schema, columns
-        )
+        return ColumnDecoder(Chunks(raw, tail, schema, file.num_row_groups), schema, columns)
 
     def _batches(self, file: parquet.ParquetFile, run: range, columns: list[str]) -> Iterator[pa.RecordBatch]:
         groups = [file.metadata.row_group(at) for at in run]
@@ -169,12 +169,12 @@ class ParquetReader(Reader):
             yield data
 
     @contextmanager
-    def _open(self) -> Iterator[tuple[pa.NativeFile, parquet.FileMetaData]]:
+    def _open(self) -> Iterator[tuple[pa.NativeFile, bytes]]:
+        """The file, and its footer's bytes."""
         with self.input.random_access() as raw, naming_damage(self.name, "Parquet"):
-            yield raw, self._footer(raw)
+            yield raw, self._footer_bytes(raw)
 
-    def _footer(self, raw: pa.NativeFile) -> parquet.FileMetaData:
-        footer = self._footer_bytes(raw)
+    def _parsed(self, footer: bytes) -> parquet.FileMetaData:
         # Arrow cannot read a null into a fixed-size list. With its own schema hidden, it reads plain lists.
         return _parsed_footer(
             footer.replace(b"\x0cARROW:schema", b"\x0cARROW:hidden") if self._has_fixed_lists else footer

@@ -4,15 +4,16 @@ Arrow's batch reader passes all the columns through memory three times. One colu
 """
 
 from collections.abc import Iterator, Sequence
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
 from corestream._rows import runs
-from corestream.pipelines.readers.basics.arrays import stored
+from corestream.pipelines.readers.basics.arrays import from_numpy, plain, stored
 from corestream.pipelines.readers.basics.limits import MEGABYTE
-from corestream.pipelines.readers.formats.parquet_pages import Chunks
+from corestream.pipelines.readers.formats.parquet_pages import Chunks, pooled
 
 # With fewer rows, a call for each column costs more than it saves.
 _FEWEST_ROWS = 16_384
@@ -46,13 +47,14 @@ class ColumnDecoder:
         self._schema, self._kind = pa.schema(kinds), next(kind for kind in kinds.values() if kind in _FLOATS)
         self._floats = [name for name, kind in kinds.items() if kind == self._kind]
         self._row_bytes = sum(kind.bit_width for kind in kinds.values()) // 8
+        self._plain = cache(partial(chunks.plain, columns=self._floats))
 
     def suits(self, group: int, rows: int) -> bool:
         """Whether `batches` is the better way for this row group."""
         if rows < _FEWEST_ROWS or rows * self._row_bytes > _MOST_BYTES:
             return False
         is_small = rows * self._row_bytes <= _BATCH_BYTES
-        return is_small or 2 * len(self._chunks.plain(group, rows, self._floats)) > len(self._schema)
+        return is_small or 2 * len(self._plain(group, rows)) > len(self._schema)
 
     def batches(self, file: parquet.ParquetFile, group: int, rows: int) -> Iterator[pa.RecordBatch]:
         """In each batch, the full columns of the first float type lie end to end in memory."""
@@ -60,13 +62,9 @@ class ColumnDecoder:
         step = (
             rows if rows * self._row_bytes <= _BATCH_BYTES else max(_BATCH_BYTES // 2 // self._row_bytes, 1)
         )
-        # Arrow's pool reuses its pages, where NumPy would fault in new ones for every group.
-        memory = pa.allocate_buffer(slots * rows * width)
-        flat, plain = (
-            np.frombuffer(memory, _FLOATS[self._kind]),
-            self._chunks.plain(group, rows, self._floats),
-        )
-        filled = self._chunks.copy(plain, (rows, step, slots, width), flat.view(np.uint8))
+        memory = pooled(slots * rows * width)
+        flat = memory.view(_FLOATS[self._kind])
+        filled = self._chunks.copy(self._plain(group, rows), (rows, step, slots, width), memory)
 
         def place(slot: int, run: slice) -> slice:
             start = run.start * slots + slot * (run.stop - run.start)
@@ -74,13 +72,13 @@ class ColumnDecoder:
 
         slot_of, apart = {name: slot for slot, name in enumerate(self._floats)}, {}
         for name in (name for name in self._schema.names if slot_of.get(name) not in filled):
-            array = _column(file, group, name, rows)
+            array = plain(whole_column(file, group, name, rows))
             if name not in slot_of or array.null_count:
                 apart[name] = array
                 continue
             for run in runs(rows, step):
                 flat[place(slot_of[name], run)] = stored(array)[run]
-        whole = pa.Array.from_buffers(self._kind, len(flat), [None, memory])
+        whole = from_numpy(flat)
         for run in runs(rows, step):
             names = self._schema.names
             arrays = [
@@ -89,8 +87,8 @@ class ColumnDecoder:
             yield pa.RecordBatch.from_arrays(arrays, names)
 
 
-def _column(file: parquet.ParquetFile, group: int, name: str, rows: int) -> pa.Array:
+def whole_column(file: parquet.ParquetFile, group: int, name: str, rows: int) -> pa.ChunkedArray:
     chunks = file.read_row_group(group, [name], use_threads=False).column(0)
     if len(chunks) != rows:
         raise pa.ArrowInvalid(f"column {name!r} has {len(chunks):,} values in a group of {rows:,} rows")
-    return chunks.chunk(0) if chunks.num_chunks == 1 else chunks.combine_chunks()
+    return chunks

@@ -53,7 +53,7 @@ class Chunks:
         if not len(table):
             return set()
         largest = int((table[:, STOP] - table[:, START]).max())
-        span, scratch = _bytes(max(largest, _SPAN_BYTES)), _bytes(int(largest / _LEAST_PACKING) + 1)
+        span, scratch = pooled(max(largest, _SPAN_BYTES)), pooled(int(largest / _LEAST_PACKING) + 1)
         tables = np.array(pages.PAGE_FIELDS, np.int64), _crc_table(), scratch
         for chunks in _spans(table):
             start, stop = int(chunks[0, START]), int(chunks[:, STOP].max())
@@ -64,8 +64,8 @@ class Chunks:
         return set(table[table[:, DONE] > 0, SLOT].tolist())
 
 
-def _bytes(count: int) -> np.ndarray:
-    # Arrow's pool reuses its pages, where NumPy would fault in new ones for every group.
+def pooled(count: int) -> np.ndarray:
+    """Bytes from Arrow's pool. It reuses its pages, where NumPy would fault in new ones for every group."""
     return np.frombuffer(pa.allocate_buffer(count), np.uint8)
 
 

@@ -15,6 +15,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from corestream.pipelines.readers.basics.limits import MEGABYTE
+from corestream.pipelines.readers.formats.parquet_columns import whole_column
 
 # With fewer columns, or fewer bytes in the group, the batch reader holds no more than about 200 MB.
 _FEWEST_COLUMNS, _FEWEST_BYTES = 100, 96 * MEGABYTE
@@ -94,9 +95,7 @@ def _set_aside(
 ) -> Sequence[_Place | pa.Array]:
     """Where each batch's piece of a column lies in `spill`; or, if it is not of numbers, the pieces."""
     rows = file.metadata.row_group(group).num_rows
-    column = file.read_row_group(group, [name], use_threads=False).column(0)
-    if len(column) != rows:
-        raise pa.ArrowInvalid(f"column {name!r} has {len(column):,} values in a group of {rows:,} rows")
+    column = whole_column(file, group, name, rows)
     column.validate(full=True)
     parts = [column.slice(start, step) for start in range(0, rows, step)]
     pieces = [part.chunk(0) if part.num_chunks == 1 else part.combine_chunks() for part in parts]
