@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from corestream.jobs.answer import Answer, subject, to_json, window
 from corestream.jobs.tables import Table, giving_way
 from corestream.jobs.terminal import Console
-from corestream.pipelines.results.models import BUNDLE, SINGLE, save_models
+from corestream.pipelines.results.models import BUNDLE, SINGLE, Models
 from corestream.pipelines.storage import heap
 from corestream.pipelines.storage.folder import Folder, explained
 
@@ -50,7 +50,7 @@ def write(url: str, answers: Sequence[Answer], inputs: Sequence[str], console: C
             file.flush()
         if answers[0].finding.model is None:
             return list(files)
-        save_models(url, [(answer.result, answer.finding.model) for answer in answers])
+        Models.of((answer.result, answer.finding.model) for answer in answers).save(url)
     return [*files, BUNDLE if grouped else SINGLE]
 
 

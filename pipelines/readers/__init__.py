@@ -1,7 +1,7 @@
 """From files and Arrow batches to blocks of numbers, the same way on every engine.
 
 `plan` looks at the inputs once, on the driver, and settles a `Layout` and a list of splits. `read` turns one
-split into batches, anywhere. Rows that an engine brings itself go through `layout_for` and `convert`.
+split into batches, anywhere. Rows that an engine brings itself go through `convert`.
 
 `selection`, `layout` and `batch` must keep their names, under which a Beam stream pickles their classes.
 """
@@ -9,14 +9,12 @@ split into batches, anywhere. Rows that an engine brings itself go through `layo
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from corestream.pipelines.readers.selection import FORMATS as FORMATS
 from corestream.pipelines.readers.selection import Selection as Selection
 
 if TYPE_CHECKING:
     from corestream.pipelines.readers.batch import REJECT_SCHEMA as REJECT_SCHEMA
     from corestream.pipelines.readers.batch import Batch as Batch
     from corestream.pipelines.readers.batch import Skipped as Skipped
-    from corestream.pipelines.readers.choosing.choice import layout_for as layout_for
     from corestream.pipelines.readers.conversion.column import Origin as Origin
     from corestream.pipelines.readers.conversion.convert import convert as convert
     from corestream.pipelines.readers.formats.detect import is_data as is_data
@@ -35,7 +33,6 @@ else:
     # Loaded on first use: the command line builds a Selection before it knows that it needs Arrow.
     _HOMES = {
         "batch": ("REJECT_SCHEMA", "Batch", "Skipped"),
-        "choosing.choice": ("layout_for",),
         "conversion.column": ("Origin",),
         "conversion.convert": ("convert",),
         "formats.detect": ("is_data",),

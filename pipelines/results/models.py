@@ -122,8 +122,3 @@ class Models:
         models, group_by, windows = Bundle.parse(data)
         by_group = {Group(*group): model for group, model in models.items()}
         return cls(by_group, group_by, None if windows is None else Windows.from_json(*windows))
-
-
-def save_models(url: str, fitted: Iterable[tuple[Result, Any]]) -> None:
-    """Replace the models in a folder with each result's solution."""
-    Models.of(fitted).save(url)

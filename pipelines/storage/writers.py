@@ -36,12 +36,6 @@ def write_bytes(url: str, *data: bytes) -> None:
             file.write(piece)
 
 
-def write_table(url: str, table: pa.Table) -> None:
-    """Write a table as Parquet, JSON Lines or CSV, following the name."""
-    with TableFile(url) as file:
-        file.write(table)
-
-
 def check_writable(url: str, *, folder: bool | None = None) -> None:
     """Refuse, before a long read, a place that cannot be written; `folder` says which kind it must be."""
     check_outlives_driver(url)

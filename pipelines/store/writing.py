@@ -81,10 +81,6 @@ class PeriodWriter(Destination):
 
     run: str = field(default_factory=_token)
 
-    def save(self, results: Iterable[Result]) -> list[str]:
-        """Both steps, in one process."""
-        return self.commit(self.write(results))
-
     def write(self, results: Iterable[Result]) -> list[Entry]:
         """Write summaries to new files, which no reader sees yet. A repeated call only wastes space."""
         entries: list[Entry] = []

@@ -13,7 +13,7 @@ import pyarrow as pa
 from corestream._errors import Error
 from corestream._names import ColumnIndex, listed, quoted
 from corestream._tables import ELEMENT
-from corestream.pipelines.readers.basics.arrays import flat_batch, is_list, is_vector, nulls, plain, stored
+from corestream.pipelines.readers.basics.arrays import is_list, is_vector, nulls, plain, stored
 from corestream.pipelines.readers.basics.limits import MAX_COLUMNS, MAX_LIST_LENGTH, MAX_SPARSE_WIDTH
 from corestream.pipelines.readers.choosing.categories import candidates
 from corestream.pipelines.readers.choosing.kinds import EMPTY, as_lists, usual_length, why_not_numbers
@@ -51,17 +51,6 @@ class Preview:
     def values(self, name: str) -> pa.Array:
         at = self.names.require(name)
         return plain(self.later.get(self.rows.schema.field(at).name, self.rows.column(at)))
-
-
-def layout_for(
-    schema: pa.Schema,
-    selection: Selection,
-    preview: pa.RecordBatch | pa.Table | None = None,
-    name: str = "the input",
-) -> Layout:
-    """The layout of rows that an engine brings. List columns need a few rows in `preview`, or a width."""
-    rows = flat_batch(no_rows(schema) if preview is None else preview)
-    return choose(Preview(name, rows, passed_over=pandas_index(schema)), selection)
 
 
 def no_rows(schema: pa.Schema) -> pa.RecordBatch:

@@ -84,7 +84,7 @@ def sniff(head: bytes, is_whole: bool, name: str, selection: Selection) -> Diale
             f"{name}: each line is one quoted field, as when a spreadsheet has opened a file as a single "
             "column. Split it into columns and save it again, or pass --decimal ',' if it is one."
         )
-    return _dialect(best, name, backslashes, skip, selection)
+    return _dialect(best, name, backslashes, selection)
 
 
 def early_open_quote(head: bytes, selection: Selection) -> int:
@@ -176,7 +176,7 @@ def _fits(row: Row, width: int, valued: Sequence[int]) -> bool:
     return len(row) == width or (bool(valued) and valued[-1] < len(row) and not any(row[width:]))
 
 
-def _dialect(trial: _Trial, name: str, backslashes: bool, skip: int, selection: Selection) -> Dialect:
+def _dialect(trial: _Trial, name: str, backslashes: bool, selection: Selection) -> Dialect:
     found, header, body = trial.outline, list(trial.header), trial.body
     if header:
         header[0] = re.sub(r"^#\s+(?=[^\s])(?!of\b)", "", header[0])

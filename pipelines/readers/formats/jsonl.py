@@ -76,7 +76,7 @@ class JsonlReader(TextReader):
             return data, []
         rows = [to_row(text) for text in records.texts()]
         if layout is not None and self.selection.columns is None:
-            self._warn_of_new_keys(rows, records)
+            self._warn_of_new_keys(rows)
         known = self.schema.names
         return to_batch(rows, self.present(names, known) or known[:1])
 
@@ -115,7 +115,7 @@ class JsonlReader(TextReader):
                 return flat_batch(table)
         return None
 
-    def _warn_of_new_keys(self, rows: Sequence[Row | None], records: Records) -> None:
+    def _warn_of_new_keys(self, rows: Sequence[Row | None]) -> None:
         known = {folded(name) for name in self.schema.names}
         new = {key for key in keys_of(rows) if folded(key) not in known}
         numeric = {

@@ -11,7 +11,7 @@ from corestream.pipelines import engines
 from corestream.pipelines.planning.plan import make_plan
 from corestream.pipelines.planning.request import Recipe
 from corestream.pipelines.results.groups import Group
-from corestream.pipelines.results.models import save_models
+from corestream.pipelines.results.models import Models
 from corestream.pipelines.runs import rows as row_runs
 from corestream.pipelines.runs import streams, summaries
 from tests.laws.cases import CASES
@@ -64,9 +64,8 @@ def test_groups_windows_scaling_rejects_and_predictions(tmp_path, engine):
     assert outcome.skipped.by_column == {"a": 1}
     assert pyarrow.csv.read_csv(tmp_path / "rejects.csv")["column"].to_pylist() == ["a"]
 
-    save_models(
-        str(tmp_path / "model"), [(result, result.summary.solve(1)) for result in outcome.results[:3]]
-    )
+    fitted = [(result, result.summary.solve(1)) for result in outcome.results[:3]]
+    Models.of(fitted).save(str(tmp_path / "model"))
     counts = row_runs.predict(
         request(tmp_path / "in", **flags), str(tmp_path / "model"), str(tmp_path / "out")
     )

@@ -7,6 +7,8 @@ import pyarrow as pa
 
 import corestream as cs
 from corestream.pipelines.readers import Layout, Selection, Skipped, plan, read
+from corestream.pipelines.readers.basics.arrays import flat_batch
+from corestream.pipelines.readers.choosing.choice import Preview, choose, no_rows, pandas_index
 
 
 @dataclass
@@ -64,3 +66,9 @@ def save(folder, content, name="table.csv"):
 
 def load_text(folder, content, name="table.csv", **selection):
     return load(save(folder, content, name), **selection)
+
+
+def layout_for(schema, selection, preview=None):
+    """The layout of a table in memory. List columns need a few rows in `preview`, or a width."""
+    rows = flat_batch(no_rows(schema) if preview is None else preview)
+    return choose(Preview("the input", rows, passed_over=pandas_index(schema)), selection)

@@ -7,7 +7,7 @@ import pytest
 
 import corestream as cs
 from corestream.pipelines.planning.request import Recipe
-from corestream.pipelines.results.models import Models, save_models
+from corestream.pipelines.results.models import Models
 from corestream.pipelines.runs import rows as row_runs
 from corestream.pipelines.runs import summaries
 from corestream.pipelines.runs.medoid import medoid
@@ -19,7 +19,7 @@ ROWS = blobs(200)
 def fit(folder, data, recipe=CLUSTERING, **flags):
     results = summaries.summarize(request(data, **flags), recipe).results
     solutions = [result.summary.solve() for result in results]
-    save_models(str(folder), zip(results, solutions, strict=True))
+    Models.of(zip(results, solutions, strict=True)).save(str(folder))
     return solutions
 
 

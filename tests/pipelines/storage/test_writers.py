@@ -15,8 +15,13 @@ from tests.pipelines.tables import files_under
 TABLE = pa.table({"=name": ["=1+1", "+x", " @y", "-z", 'a,"b"\nc', None], "n": [-1.5, 2, 3, 4, 5, 6]})
 
 
+def write_table(url, table):
+    with writers.TableFile(url) as file:
+        file.write(table)
+
+
 def test_text_in_a_csv_is_never_a_formula(tmp_path):
-    writers.write_table(str(tmp_path / "t.csv"), TABLE)
+    write_table(str(tmp_path / "t.csv"), TABLE)
     with (tmp_path / "t.csv").open(newline="") as file:
         names, numbers = zip(*csv.reader(file), strict=True)
     assert names == ("'=name", "'=1+1", "'+x", "' @y", "'-z", 'a,"b"\nc', "")
@@ -24,8 +29,8 @@ def test_text_in_a_csv_is_never_a_formula(tmp_path):
 
 
 def test_other_formats_keep_text_as_it_is(tmp_path):
-    writers.write_table(str(tmp_path / "new" / "t.parquet"), TABLE)
-    writers.write_table(str(tmp_path / "t.jsonl"), TABLE)
+    write_table(str(tmp_path / "new" / "t.parquet"), TABLE)
+    write_table(str(tmp_path / "t.jsonl"), TABLE)
     assert pq.read_table(tmp_path / "new" / "t.parquet") == TABLE
     assert [json.loads(line) for line in (tmp_path / "t.jsonl").read_text().splitlines()] == TABLE.to_pylist()
 
@@ -51,7 +56,7 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch):
     (tmp_path / "t.parquet").write_bytes(b"earlier")
     monkeypatch.setattr(os, "fsync", no_space)
     with pytest.raises(cs.Error, match=r"Cannot write .*t\.parquet: No space left"):
-        writers.write_table(str(tmp_path / "t.parquet"), TABLE)
+        write_table(str(tmp_path / "t.parquet"), TABLE)
     assert files_under(tmp_path) == {"t.parquet": b"earlier"}
 
 
@@ -65,7 +70,7 @@ def test_a_link_is_written_through(tmp_path):
 def test_parts_replace_our_earlier_parts_and_nothing_else(tmp_path):
     def write_parts(staging, count=1):
         for number in range(count):
-            writers.write_table(join(staging, f"part-{number}.parquet"), TABLE)
+            write_table(join(staging, f"part-{number}.parquet"), TABLE)
 
     (tmp_path / "part-00000.parquet").write_bytes(b"theirs")
     with writers.staged_parts(str(tmp_path)) as staging:
@@ -82,8 +87,8 @@ def test_parts_replace_our_earlier_parts_and_nothing_else(tmp_path):
 
 def test_parts_are_gathered_into_one_file(tmp_path):
     with writers.gathered_parts(str(tmp_path / "all.parquet"), TABLE.schema) as staging:
-        writers.write_table(join(staging, "a.parquet"), TABLE[:2])
-        writers.write_table(join(staging, "b.parquet"), TABLE[2:])
+        write_table(join(staging, "a.parquet"), TABLE[:2])
+        write_table(join(staging, "b.parquet"), TABLE[2:])
     assert pq.read_table(tmp_path / "all.parquet") == TABLE
     assert len(list(tmp_path.iterdir())) == 1
 

@@ -230,7 +230,7 @@ def die_in_turn(event, arguments):
     if event == "os.rename" and next(steps, None) is None:
         os.kill(os.getpid(), signal.SIGKILL)
 sys.addaudithook(die_in_turn)
-writer.save(results)
+writer.commit(writer.write(results))
 """
 
 

@@ -80,7 +80,7 @@ def test_predictions_match_the_local_ones_row_for_row(spark, exports, tmp_path, 
     # The output is a relative path, and the executors are in another folder.
     monkeypatch.chdir(tmp_path)
     [result] = summaries.summarize(Request([str(exports)], id="id"), RECIPE).results
-    models.save_models(str(tmp_path / "model"), [(result, result.summary.solve())])
+    models.Models.of([(result, result.summary.solve())]).save(str(tmp_path / "model"))
     found = {}
     for engine in ("local", "spark"):
         request = Request([str(exports)], id="id", engine=engine)

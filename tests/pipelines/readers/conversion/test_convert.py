@@ -14,11 +14,10 @@ from corestream.pipelines.readers import (
     Skipped,
     convert,
     convert_records,
-    layout_for,
     layout_for_records,
 )
 from corestream.pipelines.readers.notation.number_text import readings
-from tests.pipelines.readers.support import load_text
+from tests.pipelines.readers.support import layout_for, load_text
 
 TABLE = pa.table(
     {

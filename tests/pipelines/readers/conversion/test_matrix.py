@@ -10,8 +10,8 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 import corestream as cs
-from corestream.pipelines.readers import Selection, convert, layout_for
-from tests.pipelines.readers.support import load, load_text
+from corestream.pipelines.readers import Selection, convert
+from tests.pipelines.readers.support import layout_for, load, load_text
 
 # Dense, these rows would take 48 GB.
 WIDTH = 20_000_000

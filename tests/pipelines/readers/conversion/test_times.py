@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import corestream as cs
-from corestream.pipelines.readers import Selection, convert, convert_records, layout_for, layout_for_records
-from tests.pipelines.readers.support import load, load_text, save
+from corestream.pipelines.readers import Selection, convert, convert_records, layout_for_records
+from tests.pipelines.readers.support import layout_for, load, load_text, save
 
 MOMENT = datetime(2026, 3, 14, 15, 9)
 SECONDS = int(MOMENT.replace(tzinfo=timezone.utc).timestamp())
