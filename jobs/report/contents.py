@@ -1,23 +1,34 @@
-"""What goes into the report of a run."""
+"""What goes into report.html: one file, with no scripts, that loads nothing."""
 
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import PurePath
 
+import jinja2
 import numpy as np
 
+from corestream import __version__
 from corestream.jobs import text
 from corestream.jobs.answer import Answer, Fact, filled_facts, subject, window
-from corestream.jobs.report.figures import Figure, Grid
-from corestream.jobs.report.page import Section, render
+from corestream.jobs.report.figures import COLOURS, Figure, Grid
 from corestream.jobs.report.timeline import KEY, over_time
 from corestream.jobs.tables import Column, Table
 
 # Each key or window with figures adds about 80 kB and a few solves. The overview lists the others.
 MOST_SECTIONS = 12
+
+
+@dataclass
+class Section:
+    """One key and window. Without a `heading` it is the whole page."""
+
+    heading: str
+    tiles: Sequence[Fact]
+    figures: Sequence[Figure]
+    words: str = ""
 
 
 def report(answers: Sequence[Answer], inputs: Sequence[str], notes: Sequence[str]) -> bytes:
@@ -30,7 +41,7 @@ def report(answers: Sequence[Answer], inputs: Sequence[str], notes: Sequence[str
     # Windows read best in order of time, and keys in order of size.
     overview = _overview(answers if window(answers[0].result) else largest) if len(answers) > 1 else None
     sections = [_section(answer) for answer in largest[:MOST_SECTIONS]]
-    return render(largest[0].finding.title, source, overview, sections, notes)
+    return _page(largest[0].finding.title, source, overview, sections, notes)
 
 
 def _report_over_time(answers: Sequence[Answer], source: str, notes: Sequence[str]) -> bytes:
@@ -59,7 +70,7 @@ def _report_over_time(answers: Sequence[Answer], source: str, notes: Sequence[st
             "Those that drifted most often come first.",
             Table("groups", columns),
         )
-    return render(judged[0].finding.title, source, overview, sections, notes)
+    return _page(judged[0].finding.title, source, overview, sections, notes)
 
 
 def _drifted(answers: Sequence[Answer]) -> list[Answer]:
@@ -124,3 +135,19 @@ def _overview(answers: Sequence[Answer]) -> Grid:
     return Grid(
         text.counted(len(answers), "group"), caption, Table("groups", columns), bars=counts / counts.max()
     )
+
+
+def _page(
+    title: str, source: str, overview: Grid | None, sections: Sequence[Section], notes: Sequence[str]
+) -> bytes:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("corestream.jobs.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["printable"] = text.printable
+    page = templates.get_template("report.html", globals={"colours": COLOURS, "version": __version__})
+    filled = page.render(title=title, source=source, overview=overview, sections=sections, notes=notes)
+    return filled.encode(errors="backslashreplace")

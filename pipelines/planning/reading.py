@@ -9,7 +9,7 @@ from corestream.pipelines.planning.request import Request
 from corestream.pipelines.planning.sources import plan_files, plan_service
 from corestream.pipelines.planning.unlisted import plan_first_files
 from corestream.pipelines.readers import Selection, Source
-from corestream.pipelines.readers.choosing.categories import may_be_category
+from corestream.pipelines.readers.choosing.kinds import may_be_category
 from corestream.pipelines.storage.folder import Folder
 
 # Enough to recognise the table by, in a note of one line.

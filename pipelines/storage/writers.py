@@ -157,6 +157,32 @@ def _as_text(column: Any) -> Any:
     return pc.replace_substring_regex(column, _FORMULA, r"'\1", max_replacements=1)
 
 
+def read_back(url: str, schema: pa.Schema) -> pa.Table | None:
+    """What a TableFile wrote at `url`, for a later run to write on. None if no file is there."""
+    from pyarrow import csv, json, parquet
+
+    place = Folder(url)
+    with explained("read", url):
+        data = place.read() if place.has_file() else None
+    if not data:
+        return None
+    source, suffix = pa.BufferReader(data), _suffix(url)
+    try:
+        if suffix in (".parquet", ".pq"):
+            return parquet.read_table(source).cast(schema)
+        if suffix in (".jsonl", ".ndjson"):
+            return json.read_json(source, parse_options=json.ParseOptions(schema)).cast(schema)
+        return csv.read_csv(
+            source,
+            parse_options=csv.ParseOptions(newlines_in_values=True),
+            convert_options=csv.ConvertOptions(
+                column_types=schema, strings_can_be_null=True, quoted_strings_can_be_null=False
+            ),
+        ).cast(schema)
+    except ValueError:
+        raise Error(f"{url} is not as an earlier run left it. Move it away, or give another name.") from None
+
+
 @contextmanager
 def staged_parts(output: str) -> Iterator[str]:
     """A hidden folder for Parquet parts, which replace those of `output` once all are written."""

@@ -44,8 +44,7 @@ def test_columns_named_like_ours_keep_their_names(cli):
 
 def test_without_jinja_one_line_says_so_and_the_rest_is_written(cli, shops, monkeypatch):
     monkeypatch.setitem(sys.modules, "jinja2", None)
-    for name in ("contents", "page"):
-        monkeypatch.delitem(sys.modules, f"corestream.jobs.report.{name}", raising=False)
+    monkeypatch.delitem(sys.modules, "corestream.jobs.report.contents", raising=False)
     ran = cli("cluster shops.csv --k 3 --columns visits,spend --output out --quiet")
     (line,) = ran.err.splitlines()
     assert "corestream[report]" in line

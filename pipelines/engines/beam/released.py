@@ -8,21 +8,30 @@ import sys
 from importlib import import_module
 from types import ModuleType
 
-from corestream.pipelines.readers.sources.released import MOVED
-
-_PIPELINES = "corestream.pipelines"
-_MOVED = MOVED | {
-    (f"{_PIPELINES}.grouping", "Tally"): ("corestream.transforms._tally", "Tally"),
-    (f"{_PIPELINES}.grouping", "Piece"): (f"{_PIPELINES}.engines.cutting", "Piece"),
-    (f"{_PIPELINES}.job", "Group"): (f"{_PIPELINES}.results.groups", "Group"),
-    (f"{_PIPELINES}.files", "File"): (f"{_PIPELINES}.storage.files", "File"),
-    (f"{_PIPELINES}.beam.watching", "_Place"): (f"{_PIPELINES}.engines.beam.watching", "_Place"),
+_FORMATS = ("arrow", "csv", "jsonl", "libsvm", "npy", "npz", "parquet")
+# From the released name, below `corestream.pipelines`, to today's, below `corestream`.
+_MOVED = {
+    "grouping.Tally": "transforms._tally.Tally",
+    "grouping.Piece": "pipelines.engines.cutting.Piece",
+    "job.Group": "pipelines.results.groups.Group",
+    "files.File": "pipelines.storage.files.File",
+    "beam.watching._Place": "pipelines.engines.beam.watching._Place",
+    "readers.source.Split": "pipelines.readers.sources.files.Split",
+    "readers.formats.table.Part": "pipelines.readers.formats.reader.Part",
+    "readers.inputs.Input": "pipelines.readers.raw.inputs.Input",
+    "readers.conventions.Conventions": "pipelines.readers.notation.conventions.Conventions",
+    "readers.records.Grammar": "pipelines.readers.raw.records.Grammar",
+} | {
+    f"readers.formats.{kind}.{kind.title()}Table": f"pipelines.readers.formats.{kind}.{kind.title()}Reader"
+    for kind in _FORMATS
 }
 
 
 def keep_old_names() -> None:
     """Make each old name lead to its class. Every worker does so, as it loads the first of our steps."""
-    for (old_module, old_name), (module, name) in _MOVED.items():
+    for old, new in _MOVED.items():
+        old_module, old_name = f"corestream.pipelines.{old}".rsplit(".", 1)
+        module, name = f"corestream.{new}".rsplit(".", 1)
         try:
             home = import_module(old_module)
         except ModuleNotFoundError:

@@ -32,7 +32,7 @@ from corestream.pipelines.planning.job import Job
 from corestream.pipelines.readers import REJECT_SCHEMA, Batch
 from corestream.pipelines.results.groups import Sink
 from corestream.pipelines.storage import watching
-from corestream.pipelines.storage.reading_back import read_back
+from corestream.pipelines.storage.writers import read_back
 from corestream.pipelines.store import Store
 from corestream.pipelines.store.checkpoint import Checkpoint, State
 from corestream.pipelines.store.streams import StreamWriter

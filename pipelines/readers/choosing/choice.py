@@ -15,8 +15,13 @@ from corestream._names import ColumnIndex, listed, quoted
 from corestream._tables import ELEMENT
 from corestream.pipelines.readers.basics.arrays import is_list, is_vector, nulls, plain, stored
 from corestream.pipelines.readers.basics.limits import MAX_COLUMNS, MAX_LIST_LENGTH, MAX_SPARSE_WIDTH
-from corestream.pipelines.readers.choosing.categories import candidates
-from corestream.pipelines.readers.choosing.kinds import EMPTY, as_lists, usual_length, why_not_numbers
+from corestream.pipelines.readers.choosing.kinds import (
+    EMPTY,
+    as_lists,
+    candidates,
+    usual_length,
+    why_not_numbers,
+)
 from corestream.pipelines.readers.conversion.column import Column, Origin
 from corestream.pipelines.readers.conversion.copies import copy_type
 from corestream.pipelines.readers.conversion.labels import id_type

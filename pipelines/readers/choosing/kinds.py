@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -28,6 +29,8 @@ _JUDGED = 500
 # ("refused", "<LOD"). More than that, and it is a column of codes, some of which happen to be digits.
 _STRAY_SHARE = 0.1
 _STRAY_WORDS = 3
+# Reasons for leaving a column out that say nothing of its values.
+_OF_A_PARTITION = ("from the folder names", "a partition")
 _LIST_AS_TEXT = re.compile(r"\s*[\[{]\s*[-+.\d][-+.\deE,\s]*[\]}]\s*|[-+.\deE]+(\x02[-+.\deE\\N]+)+")
 
 
@@ -103,3 +106,20 @@ def _why_not_text(texts: pa.Array, missing: tuple[str, ...]) -> str | None:
     if all(word.strip().lower() in number_text.TRUTH for word in stray):
         return "true or false"
     return "dates or times" if date_text.readings(stray[0]) else "text"
+
+
+def may_be_category(reason: str | None) -> bool:
+    """Whether a column that is not used as numbers, for this reason, could be used as a category."""
+    return reason is not None and reason.startswith(("text", "true or false"))
+
+
+def candidates(reasons: Mapping[str, str | None], values: Mapping[str, pa.Array]) -> tuple[str, ...]:
+    """Those among some columns, which are not numbers for these reasons, that hold text or booleans.
+
+    `--categorical auto` tries them. The pass that learns the features has the last word.
+    """
+    return tuple(
+        name
+        for name, reason in reasons.items()
+        if may_be_category(why_not_numbers(values[name], False, ()) if reason in _OF_A_PARTITION else reason)
+    )
