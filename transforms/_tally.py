@@ -38,6 +38,10 @@ class Tally:
     summary: Summary | None = None
     skipped: Skipped = field(default_factory=Skipped)
 
+    @property
+    def n_rows(self) -> int:
+        return 0 if self.summary is None else self.summary.n_rows
+
     def absorb(self, other: Tally) -> Tally:
         """Merge in `other`, whose summary may be taken over: it must not be used again."""
         if self.summary is None:

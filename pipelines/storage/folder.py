@@ -6,7 +6,7 @@ import os
 import posixpath
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -80,6 +80,9 @@ class Folder:
         """What a folder holds, by name; nothing if it does not exist."""
         return children(self.system, self.path(name))
 
+    def names(self, name: str = "", ending: str = "") -> list[str]:
+        return [info.base_name for info in self.listing(name) if info.base_name.endswith(ending)]
+
     def open(self, name: str = "") -> pa.NativeFile:
         return self.system.open_input_file(self.path(name))
 
@@ -91,15 +94,14 @@ class Folder:
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def write(self, name: str, data: bytes) -> None:
+    def write(self, name: str, *data: bytes) -> None:
         with self.replacing(name) as file:
-            file.write(data)
+            for piece in data:
+                file.write(piece)
 
-    @contextmanager
-    def replacing(self, name: str = "") -> Iterator[Any]:
+    def replacing(self, name: str = "") -> AbstractContextManager[Any]:
         """A binary file that takes the place of `name` once the block ends without an error."""
-        with (self._replacing_locally if self.is_local else self._replacing_remotely)(name) as file:
-            yield file
+        return self._replacing_locally(name) if self.is_local else self._replacing_remotely(name)
 
     @contextmanager
     def _replacing_locally(self, name: str) -> Iterator[Any]:

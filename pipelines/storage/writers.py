@@ -9,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import pyarrow as pa
 from pyarrow.fs import FileType
@@ -17,8 +17,6 @@ from pyarrow.fs import FileType
 from corestream._errors import Error
 from corestream.pipelines.storage.folder import Folder, explained, join, temporary_name
 from corestream.pipelines.storage.sharing import check_outlives_driver
-
-T = TypeVar("T", bound="TableFile")
 
 # A spreadsheet runs a cell that begins with one of these, even when it is quoted.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
@@ -31,9 +29,8 @@ _INCOMPLETE_TEXT = b"The parts in this folder are being replaced. If no run is g
 
 def write_bytes(url: str, *data: bytes) -> None:
     """Put `data` at a path or URL, making its folder if need be."""
-    with explained("write", url), Folder(url).replacing() as file:
-        for piece in data:
-            file.write(piece)
+    with explained("write", url):
+        Folder(url).write("", *data)
 
 
 def check_writable(url: str, *, folder: bool | None = None) -> None:
@@ -81,7 +78,7 @@ class TableFile:
         self._lock = threading.Lock()
         self._writer: Any = None
 
-    def __enter__(self: T) -> T:
+    def __enter__(self) -> TableFile:
         if self._schema is not None:
             self.write(self._schema.empty_table())
         return self
@@ -105,11 +102,9 @@ class TableFile:
         return _JsonLines(file) if suffix in (".jsonl", ".ndjson") else _Csv(file, schema)
 
 
-class ParquetFile(TableFile):
-    """A TableFile that is Parquet whatever its name."""
-
-    def _start(self, file: Any, schema: pa.Schema) -> Any:
-        return _parquet_writer(file, schema)
+def part_file(folder: str, name: str) -> TableFile:
+    """A Parquet part. A name that every attempt at a task shares lets a retry replace what another wrote."""
+    return TableFile(join(folder, f"part-{name}.parquet"))
 
 
 def _parquet_writer(file: Any, schema: pa.Schema) -> Any:
@@ -190,7 +185,7 @@ def staged_parts(output: str) -> Iterator[str]:
     try:
         yield join(output, staging)
         with explained("write", output):
-            stale = {info.base_name for info in folder.listing() if PART.fullmatch(info.base_name)}
+            stale = set(filter(PART.fullmatch, folder.names()))
             parts = _parts(folder, staging)
             # One rename alone is atomic.
             if len(parts) > 1 or len(stale) > 1:
@@ -226,8 +221,7 @@ def gathered_parts(url: str, schema: pa.Schema | None = None) -> Iterator[str]:
 
 
 def _parts(folder: Folder, name: str) -> list[str]:
-    names = (info.base_name for info in folder.listing(name))
-    return [join(name, part) for part in names if part.endswith(".parquet") and part[0] not in "._"]
+    return [join(name, part) for part in folder.names(name, ".parquet") if part[0] not in "._"]
 
 
 def _beside(url: str, name: str) -> str:

@@ -121,7 +121,7 @@ class Checkpoint:
             self._committed = state.to_bytes()
             self.folder.write(_STATE, self._committed)
             wanted = set(state.groups.values())
-            for name in (info.base_name for info in self.folder.listing()):
+            for name in self.folder.names():
                 # Under the lock, a temporary file can only be a killed run's.
                 is_stray = self._is_locked and name.endswith(".tmp") and name.startswith(".corestream-")
                 if is_stray or (name.endswith(SUFFIX) and name not in wanted):

@@ -44,20 +44,12 @@ def only_adds(name: str) -> bool:
     return "." in name.removesuffix(SUFFIX)
 
 
-def entry_names(folder: Folder, place: str) -> list[str]:
-    return [info.base_name for info in folder.listing(place) if info.base_name.endswith(SUFFIX)]
-
-
-def n_rows_of(tally: Tally) -> int:
-    return 0 if tally.summary is None else tally.summary.n_rows
-
-
 def packed(
     tally: Tally, writer: str | None, read: Stretches | None = None, *, compact: bool = False
 ) -> tuple[Part, bytes]:
     """A tally as a part and its bytes. They are empty if it had only bad rows."""
     data = b"" if tally.summary is None else corestream.dumps(tally.summary, compact=compact)
-    return Part(n_rows_of(tally), tally.skipped, 0, len(data), writer, read), data
+    return Part(tally.n_rows, tally.skipped, 0, len(data), writer, read), data
 
 
 def write_entry(folder: Folder, path: str, group: Group, parts: Sequence[tuple[Part, bytes]]) -> None:
@@ -66,10 +58,7 @@ def write_entry(folder: Folder, path: str, group: Group, parts: Sequence[tuple[P
         | {"length": len(data), "writer": part.writer, "read": part.read, "streams": part.streams}
         for part, data in parts
     ]
-    with folder.replacing(path) as file:
-        file.write(seal(group._asdict() | {"parts": listed}))
-        for _, data in parts:
-            file.write(data)
+    folder.write(path, seal(group._asdict() | {"parts": listed}), *(data for _, data in parts))
 
 
 def read_label(file: Any) -> tuple[Group, list[Part]]:

@@ -69,7 +69,7 @@ class Kin:
 def _records(store: Folder) -> dict[str, Record]:
     records = {}
     with explained("read the store", store.url):
-        for name in (info.base_name for info in store.listing(STREAMS) if info.base_name.endswith(_SUFFIX)):
+        for name in store.names(STREAMS, _SUFFIX):
             with understood(f"{STREAMS}/{name} of {store.url}"):
                 fields = unseal(store.read(f"{STREAMS}/{name}") or b"")
                 records[name.removesuffix(_SUFFIX)] = {key: fields[key] for key in ("folders", "checkpoints")}

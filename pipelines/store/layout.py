@@ -108,10 +108,10 @@ class Header:
         """The start and end of the period with this name, or None if it is no period of this store."""
         try:
             if self.unit == WINDOW:
-                start, end = (datetime.strptime(stamp, _STAMP) for stamp in name.split("_"))
-                return to_instant(start.replace(tzinfo=zone("UTC"))), to_instant(
-                    end.replace(tzinfo=zone("UTC"))
+                start, end = (
+                    datetime.strptime(one, _STAMP).replace(tzinfo=zone("UTC")) for one in name.split("_")
                 )
+                return to_instant(start), to_instant(end)
             period = parse_period(name, self.timezone)
         except ValueError:
             return None
@@ -236,7 +236,7 @@ class Store:
         if self.header.unit == ALL:
             return {ALL: None}
         with explained("read", self.folder.url):
-            names = [info.base_name for info in self.folder.listing(PERIODS)]
+            names = self.folder.names(PERIODS)
         return {name: extent for name in names if (extent := self.header.extent(name))}
 
     def describe(self) -> dict[str, Any]:
@@ -264,7 +264,7 @@ class Store:
             return [name for name in self.periods() if self._is_written(name)]
 
     def _is_written(self, period: str) -> bool:
-        names = {info.base_name for info in self.folder.listing(f"{PERIODS}/{period}")}
+        names = set(self.folder.names(f"{PERIODS}/{period}"))
         return bool(names & {MANIFEST, Manifest(None, []).stream_folder})
 
 

@@ -52,7 +52,7 @@ class Ledger:
 def left_out_by_streams(store: Folder) -> dict[str, Any]:
     """What `inspect` shows of all the ledgers, if there are any."""
     with explained("read the store", store.url):
-        names = [info.base_name for info in store.listing(STREAMS) if info.base_name.endswith(".json")]
+        names = store.names(STREAMS, ".json")
     ledgers = [Ledger.read(store, name.removesuffix(".json")) for name in names]
     n_late = sum(ledger.n_late for ledger in ledgers)
     n_bad = sum(ledger.left_out.rows for ledger in ledgers) - n_late

@@ -23,7 +23,7 @@ from corestream.pipelines.results.groups import (
 from corestream.pipelines.results.saved import understood
 from corestream.pipelines.storage.folder import explained
 from corestream.pipelines.storage.lanes import run_lanes
-from corestream.pipelines.store.entries import bytes_of, entry_names, only_adds, read_label
+from corestream.pipelines.store.entries import SUFFIX, bytes_of, only_adds, read_label
 from corestream.pipelines.store.keys import KeyChoice
 from corestream.pipelines.store.layout import (
     ALL,
@@ -152,7 +152,7 @@ class Query:
         stored: Stored = {}
         with ExitStack() as stack:
             files: dict[str, Any] = {}
-            for fields in filter(self._wants, manifest.entries):
+            for fields in (one for one in manifest.entries if self._choice.may_want(one["key"])):
                 entry = Entry.from_json(period, fields)
                 if entry.file not in files:
                     files[entry.file] = stack.enter_context(self._open(place, entry.file))
@@ -161,7 +161,7 @@ class Query:
                 data = files[entry.file].read_at(entry.length, entry.offset)
                 stored.setdefault(entry.group, []).append((entry.skipped, data))
         stream = f"{place}/{manifest.stream_folder}"
-        names = entry_names(folder, stream)
+        names = folder.names(stream, SUFFIX)
         digests = self._digests() if names else None
         # Those that take the place of the manifest's entries come first.
         for name in sorted(names, key=only_adds):
@@ -178,9 +178,6 @@ class Query:
             return self.store.folder.open(f"{place}/{name}")
         except FileNotFoundError:
             raise OSError(f"{place}/{name} is missing. Run that period again") from None
-
-    def _wants(self, fields: dict[str, Any]) -> bool:
-        return self._choice.may_want(fields["key"])
 
     def _digests(self) -> set[str] | None:
         """The file names of the wanted keys, if --key spells them all out."""

@@ -21,11 +21,10 @@ from corestream.pipelines.results.saved import understood
 from corestream.pipelines.results.trace import UNTRACED, Stretches, Trace
 from corestream.pipelines.storage.folder import explained
 from corestream.pipelines.store.entries import (
+    SUFFIX,
     Part,
     bytes_of,
     entry_name,
-    entry_names,
-    n_rows_of,
     packed,
     read_label,
     tally_of,
@@ -147,11 +146,11 @@ class StreamWriter(Destination):
         with self._using("write to"):
             slot = self._slot(group)
             path = slot.path(f"{first}-{number}")
-            if (before := self._entry(path)) and before.n_rows > n_rows_of(tally):
+            if (before := self._entry(path)) and before.n_rows > tally.n_rows:
                 return None
             share = self._share(slot, trace.runs)
             if not share.is_traced if trace.read else self._recomputed_since(slot, first):
-                return self.kept(slot.group, sum(part.n_rows for part in share.parts), n_rows_of(tally))
+                return self.kept(slot.group, sum(part.n_rows for part in share.parts), tally.n_rows)
             if trace.read and tally.summary is not None and not _is_in_parts(share):
                 earlier = self._as_one(share.path, list(share.held.parts) if share.held else [])
                 self._write_share(slot, share, [_IN_PARTS, *earlier])
@@ -171,7 +170,7 @@ class StreamWriter(Destination):
     def _beside(self, slot: _Slot, share: _Share) -> list[Part]:
         """The rows of files that `put_part` has stored."""
         stem, found = entry_name(slot.group).partition(".")[0], []
-        for name in entry_names(self.folder, slot.place) if _is_in_parts(share) else ():
+        for name in self.folder.names(slot.place, SUFFIX) if _is_in_parts(share) else ():
             if name.startswith(f"{stem}.") and "-" in name.removeprefix(stem):
                 with self.folder.open(f"{slot.place}/{name}") as file:
                     found += [part for part in read_label(file)[1] if part.read]
@@ -248,7 +247,7 @@ class StreamWriter(Destination):
     def _replace(
         self, slot: _Slot, share: _Share, tally: Tally, writer: str | None, read: Stretches | None = None
     ) -> str | None:
-        n_rows, held, beside = n_rows_of(tally), share.held, self._beside(slot, share)
+        n_rows, held, beside = tally.n_rows, share.held, self._beside(slot, share)
         if beside or share.others or share.is_foreign:
             return self.kept(slot.group, sum(part.n_rows for part in (*share.parts, *beside)), n_rows)
         if held is not None and held.n_rows > n_rows:

@@ -18,7 +18,7 @@ from corestream.pipelines.results.groups import (
 )
 from corestream.pipelines.results.saved import understood
 from corestream.pipelines.storage.folder import Folder, explained
-from corestream.pipelines.store.entries import entry_names, only_adds, read_label
+from corestream.pipelines.store.entries import SUFFIX, only_adds, read_label
 from corestream.pipelines.store.filing import filed
 from corestream.pipelines.store.layout import (
     CHECKPOINTS,
@@ -62,7 +62,7 @@ class Destination:
             store.header.check_takes(self.header, self.folder.url)
             return True
         with explained("read", self.folder.url):
-            names = [info.base_name for info in self.folder.listing()]
+            names = self.folder.names()
         if any(name not in (PERIODS, HEADER, STREAMS, CHECKPOINTS) and name[0] not in "._" for name in names):
             raise Error(
                 f"{self.folder.url} holds other files and is not a store. Give --store an empty folder."
@@ -162,7 +162,7 @@ class PeriodWriter(Destination):
                 for entry in manifest.entries:
                     n_rows[group_in(entry)] += entry["n_rows"]
                 stream = f"{place}/{manifest.stream_folder}"
-                for name in entry_names(self.folder, stream):
+                for name in self.folder.names(stream, SUFFIX):
                     with self.folder.open(f"{stream}/{name}") as file:
                         group, parts = read_label(file)
                     if only_adds(name):

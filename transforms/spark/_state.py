@@ -77,14 +77,14 @@ def _advance(label: Any, frames: Iterable[pd.DataFrame], state: GroupState) -> I
     if end is not None and (watermark := state.getCurrentWatermarkMs()) and watermark >= end / 1000:
         if state.exists:
             state.remove()
-        yield _output(group, n_late=_n_rows(news))
+        yield _output(group, n_late=news.n_rows)
         return
     whole = restore(*state.get).absorb(news) if state.exists else news
     summary, skipped = encode(whole)
     state.update((STATE_VERSION, summary, skipped))
     if end is not None:
         state.setTimeoutTimestamp(max(-(-end // 1000), 1))
-    counts = {"n_rows": _n_rows(whole), "n_skipped": whole.skipped.rows, "n_late": 0}
+    counts = {"n_rows": whole.n_rows, "n_skipped": whole.skipped.rows, "n_late": 0}
     yield _output(group, summary=summary, skipped=skipped, **counts)
 
 
@@ -96,10 +96,6 @@ def restore(version: int, summary: bytes | None, skipped: str) -> Tally:
             "Upgrade corestream, or start from a new checkpoint folder."
         )
     return decode(summary, skipped)
-
-
-def _n_rows(tally: Tally) -> int:
-    return 0 if tally.summary is None else tally.summary.n_rows
 
 
 def _output(group: dict[str, Any], **values: object) -> pd.DataFrame:

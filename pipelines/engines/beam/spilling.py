@@ -48,12 +48,8 @@ class Spill:
 
     def followed_by(self, summary: Summary, store: Folder) -> "Spill":
         later = replace(self, number=self.number + 1, file=f"{self.number + 1}-{secrets.token_hex(8)}")
-        with (
-            explained("write to the store", store.url),
-            store.replacing(f"{self.place}/{later.file}") as file,
-        ):
-            for piece in pieces(summary, compact=False):
-                file.write(piece)
+        with explained("write to the store", store.url):
+            store.write(f"{self.place}/{later.file}", *pieces(summary, compact=False))
         return later
 
 
@@ -73,6 +69,6 @@ def _discard(spent: Any, store: Any) -> None:
         store.discard(place)
         return
     # Work that failed has left files with the same numbers.
-    for name in (info.base_name for info in store.listing(place)):
+    for name in store.names(place):
         if (number := name.partition("-")[0]).isdigit() and int(number) <= last:
             store.discard(f"{place}/{name}")

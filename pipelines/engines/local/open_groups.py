@@ -15,7 +15,6 @@ from corestream.pipelines.planning.job import Job
 from corestream.pipelines.readers import Batch
 from corestream.pipelines.results.groups import EVERYTHING, LATE, LEFT_OUT, Group, Sink, Tallies
 from corestream.pipelines.store.checkpoint import NEVER, Checkpoint, State
-from corestream.pipelines.store.entries import n_rows_of
 from corestream.pipelines.store.ledger import Ledger
 from corestream.pipelines.store.streams import StreamWriter
 from corestream.transforms._tally import Skipped, Tally, latest
@@ -71,7 +70,7 @@ class OpenGroups:
         """All that has arrived has been read. Where another run has stored a group, the larger one stands."""
         state, store = self._state, self._store
         for group in sorted(state.contested & set(self._tallies), key=Group.order):
-            n_rows = n_rows_of(self._tallies[group])
+            n_rows = self._tallies[group].n_rows
             if store is not None and (held := store.held(group, state.writer)) and held.n_rows > n_rows:
                 self._tallies[group] = store.load(held)
                 self._tell(group, store.kept(group, held.n_rows, n_rows))
