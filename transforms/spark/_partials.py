@@ -41,17 +41,13 @@ def decode(summary: bytes | None, skipped: str) -> Tally:
     return Tally(None if summary is None else corestream.loads(summary), Skipped(**json.loads(skipped)))
 
 
-def encoded(tallies: Iterable[tuple[str, Tally]]) -> Iterator[tuple[str, bytes | None, str, None]]:
-    """Rows of SCHEMA."""
-    return ((name, *encode(tally), None) for name, tally in tallies)
-
-
 def arrow_batches(tallies: Iterable[tuple[str, Tally]]) -> Iterator[pa.RecordBatch]:
-    """The same rows, for `mapInArrow`."""
+    """Rows of SCHEMA, for `mapInArrow`."""
     rows, size = [], 0
-    for row in encoded(tallies):
-        rows.append(row)
-        size += len(row[1] or b"")
+    for name, tally in tallies:
+        summary, skipped = encode(tally)
+        rows.append((name, summary, skipped, None))
+        size += len(summary or b"")
         if size >= _BATCH_BYTES:
             yield _arrow_batch(rows)
             rows, size = [], 0

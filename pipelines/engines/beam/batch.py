@@ -102,14 +102,16 @@ def write_rows(job: Job, function: RowFunction, output: str) -> RowCounts:
                 reading.REJECTS, _TABLES, main="counts"
             )
             outputs = reading.batches(pipeline, job) | "Answer" >> answer
-            _ = outputs[_TABLES] | "Write" >> reading.WriteParts(output)
+            _ = outputs[_TABLES] | "Write" >> reading.write_parts(output)
         else:
             write = beam.FlatMap(_write_split, job.source.layout, function, output, listener)
             outputs = reading.splits(pipeline, job) | "Write" >> write.with_outputs(
                 reading.REJECTS, main="counts"
             )
         reading.write_rejects(outputs[reading.REJECTS], job.rejects)
-        return sum(running.collect(outputs.counts), RowCounts())
+        counts: list[RowCounts] = []
+        running.receive(outputs.counts, counts.append)
+    return sum(counts, RowCounts())
 
 
 def _answer_batch(batch: Batch, function: Any) -> Iterator[Any]:
@@ -123,7 +125,7 @@ def _write_split(numbered: Any, layout: Layout, function: Any, output: str, list
     """One part for each split, so that the parts are in the input's order and a retry replaces its own."""
     name, split = numbered
     counts = RowCounts()
-    with writers.ParquetFile(reading.part_url(output, name)) as file:
+    with writers.part_file(output, name) as file:
         for batch in reading.read_reporting(split, layout, listener):
             yield from reading.account_for(batch)
             table = function(batch)

@@ -19,7 +19,6 @@ from corestream.pipelines.planning.sources import Service
 from corestream.pipelines.planning.unlisted import Unlisted
 from corestream.pipelines.readers import Batch, Layout, Split, divided, read
 from corestream.pipelines.storage import writers
-from corestream.pipelines.storage.folder import join
 from corestream.transforms.beam._limits import on_dataflow
 from corestream.transforms.beam._worker import count_rows
 
@@ -118,7 +117,7 @@ def write_rejects(rejects: Any, folder: str | None) -> None:
     """Write the PCollection of dead letters as Parquet parts."""
     if folder is not None:
         rejects.element_type = beam.typehints.Any
-        _ = rejects | "NameRejects" >> beam.Map(_named_rejects) | "WriteRejects" >> WriteParts(folder)
+        _ = rejects | "NameRejects" >> beam.Map(_named_rejects) | "WriteRejects" >> write_parts(folder)
 
 
 def _named_rejects(table: pa.Table) -> tuple[str, pa.Table]:
@@ -127,23 +126,14 @@ def _named_rejects(table: pa.Table) -> tuple[str, pa.Table]:
     return f"{origin}-{table['row'][0].as_py() or 0:012d}-{secrets.token_hex(4)}", table
 
 
-class WriteParts(beam.PTransform):
-    """Writes each `(name, table)` as a Parquet part, exactly once."""
-
-    def __init__(self, folder: str) -> None:
-        super().__init__()
-        self._folder = folder
-
-    def expand(self, named: Any) -> Any:
-        # The shuffle settles names and contents, so that a retried write replaces its own file.
-        return named | beam.Reshuffle() | beam.Map(_write_part, self._folder)
+@beam.ptransform_fn
+def write_parts(named: Any, folder: str) -> Any:
+    """Write each `(name, table)` as a Parquet part, exactly once."""
+    # The shuffle settles names and contents, so that a retried write replaces its own file.
+    return named | beam.Reshuffle() | beam.Map(_write_part, folder)
 
 
 def _write_part(named: Any, folder: str) -> None:
     name, table = named
-    with writers.ParquetFile(part_url(folder, name)) as file:
+    with writers.part_file(folder, name) as file:
         file.write(table)
-
-
-def part_url(folder: str, name: str) -> str:
-    return join(folder, f"part-{name}.parquet")

@@ -63,13 +63,6 @@ def _quiet() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def collect(values: Any) -> list[Any]:
-    """Run the pipeline of the PCollection `values`, and return its elements."""
-    found: list[Any] = []
-    receive(values, found.append)
-    return found
-
-
 def receive(values: Any, take: Callable[[Any], object]) -> None:
     """Run the pipeline of the PCollection `values`, and hand `take` its elements one by one.
 

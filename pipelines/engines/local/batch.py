@@ -17,9 +17,8 @@ from corestream.pipelines.readers import REJECT_SCHEMA, Batch
 from corestream.pipelines.results.groups import Tallies
 from corestream.pipelines.results.row_counts import RowCounts
 from corestream.pipelines.storage import heap
-from corestream.pipelines.storage.folder import join
 from corestream.pipelines.storage.lanes import run_lanes
-from corestream.pipelines.storage.writers import ParquetFile, TableFile
+from corestream.pipelines.storage.writers import TableFile, part_file
 
 # A lane's summary is costly while it is young: starting one takes about as long as reading 400 MB of Parquet.
 # So there is a second lane as soon as a second core can repay it, and further ones only for much more input.
@@ -85,11 +84,7 @@ def write_rows(job: Job, function: RowFunction, output: str) -> RowCounts:
         file.write(table)
         counts += RowCounts.of(batch, table)
 
-    with (
-        one_blas_thread,
-        recording(job) as record,
-        ParquetFile(join(output, "part-00000.parquet")) as file,
-    ):
+    with one_blas_thread, recording(job) as record, part_file(output, "00000") as file:
         _run(job, make, consume, record, 1)
     return counts
 

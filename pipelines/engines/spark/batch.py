@@ -21,6 +21,7 @@ from corestream.pipelines.planning.job import Job
 from corestream.pipelines.readers import Batch, Split
 from corestream.pipelines.results.groups import EVERYTHING, Group, Tallies
 from corestream.pipelines.results.row_counts import RowCounts
+from corestream.pipelines.storage.writers import part_file
 from corestream.transforms._tally import Tally
 from corestream.transforms.spark._session import running
 
@@ -66,7 +67,7 @@ def write_rows(job: Job, function: RowFunction, output: str) -> RowCounts:
 
     def write(name: str, some: Iterable[Batch]) -> list[RowCounts]:
         counts = RowCounts()
-        with tasks.part_file(output, name) as part:
+        with part_file(output, name) as part:
             for batch in some:
                 with blaming(batch):
                     table = function(batch)

@@ -15,8 +15,8 @@ from corestream.pipelines.results.groups import (
     Group,
     Tallies,
 )
-from corestream.pipelines.storage.folder import Folder, join
-from corestream.pipelines.storage.writers import ParquetFile
+from corestream.pipelines.storage.folder import Folder
+from corestream.pipelines.storage.writers import part_file
 from corestream.transforms._tally import Tally
 from corestream.transforms.spark._partials import label
 
@@ -29,11 +29,6 @@ def portable(job: Job) -> Job:
 def absolute(url: str) -> str:
     """A path that means the same to an executor, whose working folder is not the driver's."""
     return url if "://" in url else Folder(url).path()
-
-
-def part_file(folder: str, name: str) -> ParquetFile:
-    """A name that every attempt at a task shares lets a retry replace what a failed attempt wrote."""
-    return ParquetFile(join(folder, f"part-{name}.parquet"))
 
 
 def batches(job: Job, splits: Iterable[Split], layout: Layout, name: str) -> Iterator[Batch]:
