@@ -139,13 +139,11 @@ def check_width(columns: int, name: str) -> None:
 
 def with_sparse_columns(preview: Preview, selection: Selection) -> Selection:
     """Take list columns named `indices` and `values` for sparse rows, unless others are asked for."""
-    if selection.indices is not None or set(selection.columns or ["indices", "values"]) != {
-        "indices",
-        "values",
-    }:
+    pair = {"indices", "values"}
+    if selection.indices is not None or set(selection.columns or pair) != pair:
         return selection
     kinds = dict(zip(preview.rows.schema.names, preview.rows.schema.types, strict=True))
-    if all(name in kinds and is_list(kinds[name]) for name in ("indices", "values")):
+    if all(name in kinds and is_list(kinds[name]) for name in pair):
         return replace(selection, columns=None, indices="indices", values="values")
     return selection
 

@@ -11,10 +11,9 @@ from pyarrow import types
 from corestream._errors import Error
 from corestream._names import quoted
 from corestream.pipelines.readers.basics.arrays import as_text, from_numpy, is_number, is_text, nulls, stored
-from corestream.pipelines.readers.conversion.column import Column, distinct
+from corestream.pipelines.readers.conversion.column import Column
 from corestream.pipelines.readers.conversion.labels import id_type, to_labels, whole_numbers
-from corestream.pipelines.readers.conversion.numbers import to_floats
-from corestream.pipelines.readers.notation import number_text
+from corestream.pipelines.readers.conversion.numbers import blanks, to_floats
 
 # A number as a program writes it. 007 is a code, and 16 digits are more than a float keeps of an id.
 _PLAIN = r"^\s*[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|\.\d+)([eE][-+]?\d+)?\s*$"
@@ -22,7 +21,7 @@ _PLAIN = r"^\s*[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|\.\d+)([eE][-+]?\d+)?\s*$"
 
 def copy_type(column: Column, is_feature: bool, is_typed: bool) -> pa.DataType:
     """The type of a column's copy, from its first values. Text becomes numbers only where nothing is lost."""
-    kind = column.values.type
+    kind, missing = column.values.type, column.conventions.selection.missing
     if is_typed:
         return pa.string() if is_text(kind) else kind
     if is_feature and (is_text(kind) or is_number(kind)):
@@ -33,7 +32,7 @@ def copy_type(column: Column, is_feature: bool, is_typed: bool) -> pa.DataType:
         return kind
     from pyarrow import compute
 
-    texts = as_text(column.values).filter(from_numpy(~_blank(column)))
+    texts = as_text(column.values).filter(from_numpy(~blanks(column.values, missing)))
     if not len(texts):
         return pa.string()
     has_marks = compute.any(compute.match_substring_regex(texts, "[.,]")).as_py()
@@ -44,7 +43,7 @@ def copy_type(column: Column, is_feature: bool, is_typed: bool) -> pa.DataType:
 
 def to_copy(column: Column, kind: pa.DataType, is_feature: bool) -> pa.Array:
     """The values as `kind`. A feature that is no number is null, and its row is counted among the bad."""
-    array = column.values
+    array, missing = column.values, column.conventions.selection.missing
     if array.type == kind:
         return array
     if types.is_string(kind) and not types.is_nested(array.type):
@@ -63,7 +62,7 @@ def to_copy(column: Column, kind: pa.DataType, is_feature: bool) -> pa.Array:
         values = to_floats(column).astype(np.float64)
         copy = from_numpy(values, np.isnan(values))
     if not is_feature and copy.null_count > array.null_count:
-        for row in np.flatnonzero(nulls(copy) & ~_blank(column))[:1].tolist():
+        for row in np.flatnonzero(nulls(copy) & ~blanks(column.values, missing))[:1].tolist():
             wanted = "a whole number" if kind == pa.int64() else "a number"
             problem = (
                 f"{quoted(array[row])} is not {wanted} like the first values. --text-ids copies it as text."
@@ -84,9 +83,3 @@ def joined_ids(parts: Sequence[pa.Array]) -> pa.Array:
             part = compute.if_else(is_odd, compute.binary_join_element_wise('"', doubled, '"', ""), part)
         fields.append(part)
     return compute.binary_join_element_wise(*fields, ",")
-
-
-def _blank(column: Column) -> np.ndarray:
-    words, places = distinct(as_text(column.values))
-    missing = column.conventions.selection.missing
-    return np.array([number_text.is_missing(word, missing) for word in words])[places]

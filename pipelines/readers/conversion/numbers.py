@@ -26,11 +26,14 @@ def to_floats(column: Column) -> np.ndarray:
 def to_flags(column: Column) -> np.ndarray:
     """1 for true and 0 for false or blank, with NaN for anything else."""
     values = to_floats(column)
-    blank = nulls(column.values)
-    if is_text(column.values.type):
-        words, places = distinct(as_text(column.values))
-        blank = np.array([number_text.is_missing(word) for word in words])[places]
+    blank = blanks(column.values) if is_text(column.values.type) else nulls(column.values)
     return np.where(blank, 0, np.where((values == 0) | (values == 1), values, np.nan))
+
+
+def blanks(values: pa.Array, also: tuple[str, ...] = ()) -> np.ndarray:
+    """Which are null, or spell a missing value."""
+    words, places = distinct(as_text(values))
+    return np.array([number_text.is_missing(word, also) for word in words])[places]
 
 
 def _read(column: Column) -> np.ndarray:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from datetime import date, datetime, timedelta, timezone
+from datetime import date, timedelta
 
 import numpy as np
 import pyarrow as pa
 
+from corestream.pipelines.calendar.windows import to_datetime
 from corestream.pipelines.readers.basics.arrays import plain
 from corestream.pipelines.readers.conversion.column import Column, Origin
 from corestream.pipelines.readers.conversion.times import NO_TIME, to_times
 from corestream.pipelines.readers.notation.conventions import Conventions
 from corestream.pipelines.readers.selection import Selection
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _MICROSECOND = timedelta(microseconds=1)
 _DAY = timedelta(days=1)
 # Delta's statistics cut times to milliseconds.
@@ -36,7 +36,7 @@ def bounds(kind: pa.DataType, selection: Selection) -> tuple[date, date] | None:
     """The least and the greatest value of this type that can lie in the period. None if it is no time."""
     if selection.period_span is None or not (pa.types.is_timestamp(kind) or pa.types.is_date(kind)):
         return None
-    first, end = (_EPOCH + edge * _MICROSECOND for edge in selection.period_span)
+    first, end = map(to_datetime, selection.period_span)
     last, zone = end - _MICROSECOND, selection.zone
     if pa.types.is_date(kind):
         return first.astimezone(zone).date(), last.astimezone(zone).date()

@@ -35,9 +35,7 @@ class ArrowReader(Reader):
             first = next(batches)
             schema = first.schema
             rows = next((batch[:PREVIEW_ROWS] for batch in batches if batch.num_rows), first)
-        rows = flat_batch(rows)
-        self.conventions.observe(rows)
-        return Preview(self.name, rows, passed_over=pandas_index(schema))
+        return self.observed(flat_batch(rows), passed_over=pandas_index(schema))
 
     def chunks(
         self, part: Part, names: Sequence[str] | None, layout: Layout | None = None

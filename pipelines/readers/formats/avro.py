@@ -51,8 +51,7 @@ class AvroReader(Reader):
             check_width(len(self.schema), self.name)
             records = list(islice(chain.from_iterable(blocks), 100 if is_brief else PREVIEW_ROWS))
             rows = flat_batch(self._batch(records, self.schema.names) if records else no_rows(self.schema))
-        self.conventions.observe(rows)
-        return Preview(self.name, rows)
+        return self.observed(rows)
 
     def parts(self, size: int) -> list[Part]:
         """Walk the blocks without decoding their records, for cuts that have exact row numbers."""
@@ -62,11 +61,7 @@ class AvroReader(Reader):
         with self._blocks() as (blocks, _):
             for block in blocks:
                 if block.offset - part.start >= size and row > part.first_row:
-                    parts.append(
-                        replace(
-                            part, size=block.offset - part.start, stop=block.offset, rows=row - part.first_row
-                        )
-                    )
+                    parts.append(part.up_to(block.offset, row))
                     part = Part(0, block.offset, first_row=row)
                 row += block.num_records
         return [*parts, replace(part, size=self.input.size - part.start, rows=row - part.first_row)]

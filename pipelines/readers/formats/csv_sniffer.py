@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from corestream._errors import Error
 from corestream._names import folded, quoted
@@ -138,8 +138,7 @@ def _try(separator: str, quotes: bool, records: Records, name: str, selection: S
             row[:2] = [f"# {row[1]}"]
     asked = {folded(column) for column in (*(selection.columns or ()), *selection.roles)}
     if selection.skip_lines is not None and selection.header:
-        found = outline(rows, records.lines.tolist(), False, asked)
-        found = Outline(found.width, found.valued, 0, 1)
+        found = replace(outline(rows, records.lines.tolist(), False, asked), header=0, first_data=1)
     else:
         found = outline(rows, records.lines.tolist(), selection.header, asked)
     check_width(found.width, name)

@@ -93,9 +93,8 @@ class NpyReader(Reader):
         with self._open() as array:
             self._length = array.length
             rows = self._batch(array, 0, min(PREVIEW_ROWS, batch_rows(array.width)))
-        self.conventions.observe(rows)
-        return Preview(
-            self.name, rows, is_named=array.dtype.names is not None or array.width > MOST_NAMED_ELEMENTS
+        return self.observed(
+            rows, is_named=array.dtype.names is not None or array.width > MOST_NAMED_ELEMENTS
         )
 
     def parts(self, size: int) -> list[Part]:

@@ -43,8 +43,7 @@ class NpzReader(Reader):
                     f"{self.name}: {listed(others)} left out, for not having {self._length:,} rows."
                 ]
             rows = self._dense_batch(arrays, 0, min(PREVIEW_ROWS, self._step(arrays)))
-        self.conventions.observe(rows)
-        return Preview(self.name, rows)
+        return self.observed(rows)
 
     def index_range(self, indices: str) -> tuple[int, int]:
         return super().index_range(indices) if self._width is None else (0, self._width - 1)

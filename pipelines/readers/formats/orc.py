@@ -43,8 +43,7 @@ class OrcReader(Reader):
                 not is_brief or self.selection.roles or any(map(pa.types.is_nested, self.schema.types))
             ):
                 rows = self._first_rows(file)
-        self.conventions.observe(rows)
-        return Preview(self.name, rows)
+        return self.observed(rows)
 
     def parts(self, size: int) -> list[Part]:
         count = min(round(self.input.size / size), self._stripes) if self.input.is_plain else 1

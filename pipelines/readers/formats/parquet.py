@@ -66,13 +66,12 @@ class ParquetReader(Reader):
                 # One row shows how long the lists are, and so how many rows it is safe to ask for.
                 width = self._first_rows(raw, footer, 1).nbytes / _CELL_BYTES if has_lists else len(schema)
                 rows = self._first_rows(raw, footer, min(PREVIEW_ROWS, batch_rows(width)))
-        self.conventions.observe(rows)
         self._long_cells = {
             name: values.nbytes / _CELL_BYTES / len(values)
             for name, values in zip(rows.schema.names, rows.columns, strict=True)
             if len(values) and not pa.types.is_primitive(values.type)
         }
-        return Preview(self.name, rows, passed_over=pandas_index(schema))
+        return self.observed(rows, passed_over=pandas_index(schema))
 
     def __getstate__(self) -> dict[str, object]:
         # Only the driver needs these, and they grow with the file.

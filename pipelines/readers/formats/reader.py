@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,10 @@ class Part:
     first_row: int = 0
     first_line: int = 1
     rows: int | None = None
+
+    def up_to(self, stop: int, row: int) -> Part:
+        """This stretch of bytes, ended at the byte `stop`, where `row` begins."""
+        return replace(self, size=stop - self.start, stop=stop, rows=row - self.first_row)
 
 
 class Reader(ABC):
@@ -145,6 +149,11 @@ class Reader(ABC):
             data = flat_batch(data)
             if (at := ColumnIndex(data.schema.names, self.name).find(name)) is not None:
                 yield plain(data.column(at))
+
+    def observed(self, rows: pa.RecordBatch, **known: Any) -> Preview:
+        """The preview of these first rows, from which the file's conventions are learnt too."""
+        self.conventions.observe(rows)
+        return Preview(self.name, rows, **known)
 
     def origin(self, first_row: int, size: float = 0) -> Origin:
         return Origin(self.name, first_row, conventions=self.conventions, size=round(size))

@@ -89,8 +89,7 @@ class TextReader(Reader):
         for records, _, _ in self.records(self.whole, looking=True, block_bytes=min(size, BLOCK_BYTES)):
             row += len(records)
             if records.consumed - part.start >= size and self.input.size - records.consumed > size / 2:
-                length = records.consumed - part.start
-                parts.append(replace(part, size=length, stop=records.consumed, rows=row - part.first_row))
+                parts.append(part.up_to(records.consumed, row))
                 part = Part(0, records.consumed, first_row=row, first_line=records.next_line)
         return [*parts, replace(part, size=self.input.size - part.start, rows=row - part.first_row)]
 
@@ -112,9 +111,8 @@ class TextReader(Reader):
         rows, faults = parsed
         if any(fault.rows.any() for fault in faults):
             rows = rows.filter(from_numpy(~np.any([fault.rows for fault in faults], axis=0)))
-        self.conventions.observe(rows)
-        can_search = not is_all and not self.is_live
-        return Preview(self.name, rows, False, passed_over or {}, self.later_values if can_search else None)
+        search = None if is_all or self.is_live else self.later_values
+        return self.observed(rows, is_typed=False, passed_over=passed_over or {}, search=search)
 
     def records(
         self, part: Part, looking: bool, block_bytes: int = BLOCK_BYTES

@@ -97,10 +97,8 @@ class MemoryReader(Reader):
         return _tables.is_table(self._rows) or _tables.is_lazy(self._rows)
 
     def preview(self, is_brief: bool) -> Preview:
-        first = self._first
-        rows = flat_batch(_one_batch(first.slice(0, PREVIEW_ROWS)))
-        self.conventions.observe(rows)
-        return Preview(self.name, rows, passed_over=self.passed_over)
+        rows = flat_batch(_one_batch(self._first.slice(0, PREVIEW_ROWS)))
+        return self.observed(rows, passed_over=self.passed_over)
 
     def chunks(
         self, part: Part, names: Sequence[str] | None, layout: Layout | None = None

@@ -85,8 +85,7 @@ class FragmentReader(Reader):
             first = fragment.head(1).to_batches() or [no_rows(fragment.schema)]
             self._step = batch_rows(cells_in_a_row(first[0]))
             rows = flat_batch(fragment.head(min(PREVIEW_ROWS, self._step)) if len(first[0]) else first[0])
-        self.conventions.observe(rows)
-        return Preview(self.name, rows)
+        return self.observed(rows)
 
     def chunks(
         self, part: Part, names: Sequence[str] | None, layout: Layout | None = None

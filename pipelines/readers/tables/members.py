@@ -83,9 +83,8 @@ class MemberReader(Reader):
             found = self.present([period], [column.name for column in columns])
             self._inner.period_column = self._stored.get(found[0]) if found else None
         rows = self._as_in_table(stored.rows, columns)
-        self.conventions.observe(rows)
-        return Preview(
-            self.name, rows, passed_over={one.name: "a partition" for one in columns if one.is_partition}
+        return self.observed(
+            rows, passed_over={one.name: "a partition" for one in columns if one.is_partition}
         )
 
     def parts(self, size: int) -> list[Part]:
