@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from corestream._errors import Error
 from corestream.jobs.answer import Finding, Preface, subject
-from corestream.jobs.solving import AboutResult, put
+from corestream.jobs.solving import AboutResult, Ask, put
 from corestream.jobs.terminal import Console
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Reply = tuple["Finding | Error", list[str]]
 
 
-def asking(find: Callable[[Any], Finding] | AboutResult, request: Request) -> Callable[[Result], Any] | None:
+def asking(find: Ask[Finding], request: Request) -> Callable[[Result], Any] | None:
     """What a worker is to make of each group. None if they must be asked here, one after another."""
     if request.store_only:
         return _nothing
@@ -38,7 +38,7 @@ def _nothing(result: Result) -> None:
 class _Asking:
     """It pickles, and so does its reply, without the summary. `for_files` keeps what --output writes."""
 
-    find: Callable[[Any], Finding] | AboutResult
+    find: Ask[Finding]
     for_files: bool
 
     def __call__(self, result: Result) -> Reply:

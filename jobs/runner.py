@@ -22,14 +22,14 @@ if TYPE_CHECKING:
     from corestream.pipelines.runs.summaries import Outcome
     from corestream.transforms._tally import Skipped
 
-Find = Callable[[Any], Finding] | solving.AboutResult
+Find = solving.Ask[Finding]
 
 
 @dataclass(frozen=True)
 class Solving(solving.AboutResult):
     """A Find in two steps, between which --exact can refine the solution. It pickles."""
 
-    solve: Callable[[Any], Any] | solving.AboutResult
+    solve: solving.Ask[Any]
     describe: Callable[[Any, Any], Finding]
 
     def of(self, result: Result) -> Finding:
@@ -126,13 +126,9 @@ def conclude(outcome: Outcome, find: Find, console: Console) -> None:
 def _tell_budget(console: Console, outcome: Outcome) -> None:
     from corestream.pipelines.planning.memory import chosen
 
-    plan, summaries = outcome.plan, [result.summary for result in outcome.results]
+    summaries = [result.summary for result in outcome.results]
     footprints = [found for summary in summaries if (found := getattr(summary, "_footprint", None))]
-    if (
-        (memory := getattr(plan.template, "memory", None))
-        and footprints
-        and (plan.job or plan.request.memory)
-    ):
+    if (memory := outcome.plan.memory) and footprints:
         console.note(chosen(memory, *footprints))
 
 
@@ -142,7 +138,7 @@ def tell_saved(console: Console, request: Request) -> None:
     if request.save:
         # Another day's own scaling would differ, and that shows only at the merge.
         advice = f". Summaries to merge with it need --scale-from {request.save}"
-        learns = request.scale == "standard" or bool(request.categorical) or request.impute is not None
+        learns = request.scale == "standard" or request.asks_for_features
         console.status(f"Saved to {request.save}{advice * learns}")
 
 

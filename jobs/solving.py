@@ -41,13 +41,15 @@ class AboutResult(ABC):
         return True
 
 
-def put(ask: Callable[[Any], T] | AboutResult, result: Result) -> T:
+# A question is put to a summary, or to its whole result.
+Ask = Callable[[Any], T] | AboutResult
+
+
+def put(ask: Ask[T], result: Result) -> T:
     return ask.of(result) if isinstance(ask, AboutResult) else ask(result.summary)
 
 
-def each(
-    ask: Callable[[Any], T] | AboutResult, results: Sequence[Result], console: Console, threads: int | None
-) -> Iterator[T]:
+def each(ask: Ask[T], results: Sequence[Result], console: Console, threads: int | None) -> Iterator[T]:
     """`ask` of each result's summary, in their order. Answers and warnings are the same on any threads."""
     from corestream._threads import thread_count
 
@@ -58,19 +60,14 @@ def each(
 
     together = len(results) > 1 and not (isinstance(ask, AboutResult) and ask.in_turn)
     for is_small, run in groupby(results, lambda result: together and _is_small(result.summary)):
-        some = list(run)
-        step = _AHEAD * count if is_small else 1
-        for start in range(0, len(some), step):
-            batch = some[start : start + step]
-            found = (
-                _side_by_side(ask, batch, console, count)
-                if is_small
-                else _alone(ask, batch, console, advance)
-            )
-            for answer in found:
-                done += 1
-                advance(0)
-                yield answer
+        if is_small:
+            found = _side_by_side(ask, list(run), console, count)
+        else:
+            found = (_alone(ask, result, console, advance) for result in run)
+        for answer in found:
+            done += 1
+            advance(0)
+            yield answer
     console.end_progress()
 
 
@@ -79,25 +76,16 @@ def _is_small(summary: Any) -> bool:
     return bool(rows * (summary.width or 0) <= _SMALL_VALUES)
 
 
-def _alone(
-    ask: Callable[[Any], T] | AboutResult,
-    batch: Sequence[Result],
-    console: Console,
-    advance: Callable[[float], None],
-) -> Iterator[T]:
-    for result in batch:
-        token = watcher.set(advance)
-        try:
-            with console.showing_warnings(subject(result)):
-                answer = put(ask, result)
-        finally:
-            watcher.reset(token)
-        yield answer
+def _alone(ask: Ask[T], result: Result, console: Console, advance: Callable[[float], None]) -> T:
+    token = watcher.set(advance)
+    try:
+        with console.showing_warnings(subject(result)):
+            return put(ask, result)
+    finally:
+        watcher.reset(token)
 
 
-def _side_by_side(
-    ask: Callable[[Any], T] | AboutResult, batch: Sequence[Result], console: Console, threads: int
-) -> Iterator[T]:
+def _side_by_side(ask: Ask[T], results: Sequence[Result], console: Console, threads: int) -> Iterator[T]:
     from corestream._threads import own_threads
 
     def answer(result: Result) -> tuple[T, list[str]]:
@@ -105,13 +93,15 @@ def _side_by_side(
         with own_threads(1):
             return put(ask, result), own.heard
 
-    with _warnings_by_thread() as own, ThreadPoolExecutor(threads) as pool:
-        pending = [pool.submit(answer, result) for result in batch]
-    for result, future in zip(batch, pending, strict=True):
-        found, heard = future.result()
-        for message in heard:
-            console.warn(f"{subject(result)}: {message}")
-        yield found
+    for start in range(0, len(results), _AHEAD * threads):
+        batch = results[start : start + _AHEAD * threads]
+        with _warnings_by_thread() as own, ThreadPoolExecutor(threads) as pool:
+            pending = [pool.submit(answer, result) for result in batch]
+        for result, future in zip(batch, pending, strict=True):
+            found, heard = future.result()
+            for message in heard:
+                console.warn(f"{subject(result)}: {message}")
+            yield found
 
 
 @contextmanager

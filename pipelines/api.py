@@ -102,14 +102,14 @@ def refine(solution: Any, source: Any, passes: int | None = None, **options: Any
     if not refinements:
         return {}
     notes: list[str] = []
-    if (block := _rows_in_memory(source, options, next(iter(refinements.values())).solutions[0])) is not None:
-        for refinement in refinements.values():
-            if isinstance(solution, dict):
-                raise Error("Arrays have no columns to group by. Pass a table, or refine each group alone.")
-            carry_out(refinement, lambda template: template.update(block))
-            notes += refinement.doubts
+    like = next(iter(refinements.values())).solutions[0]
+    if (block := _rows_in_memory(source, options, like)) is not None:
+        if isinstance(solution, dict):
+            raise Error("Arrays have no columns to group by. Pass a table, or refine each group alone.")
+        carry_out(refinements[()], lambda template: template.update(block))
+        notes += refinements[()].doubts
     else:
-        request, like = _request(source, options, notes), next(iter(refinements.values())).solutions[0]
+        request = _request(source, options, notes)
         targets = (like.target_columns or ()) if isinstance(like, RegressionSolution) else ()
         job = plan_refinement(request, like, targets)
         by_group = {group_named(key, job, _fixed_keys(request)): each for key, each in refinements.items()}

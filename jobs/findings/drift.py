@@ -152,11 +152,10 @@ def _fields(drift: Drift, model: Any) -> dict[str, Any]:
 
 
 def _examples(drift: Drift) -> list[dict[str, Any]]:
-    rows, found = drift.examples, []
-    for at, distance in enumerate(
-        () if drift.example_distances is None else drift.example_distances.tolist()
-    ):
-        assert rows is not None
+    rows, found = drift.examples, list[dict[str, Any]]()
+    if rows is None or drift.example_distances is None:
+        return found
+    for at, distance in enumerate(drift.example_distances.tolist()):
         row = rows.rows[at] if isinstance(rows.rows, np.ndarray) else rows.rows[[at]]
         values = row if isinstance(row, np.ndarray) else {"indices": row.indices, "values": row.data}
         found.append({"id": None if rows.ids is None else rows.ids[at], "distance": distance, "row": values})

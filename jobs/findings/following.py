@@ -71,7 +71,7 @@ class Follower(AboutResult):
         if self.models is None or any(name.endswith(".cstream") or is_store(name) for name in places):
             return request, z
         model, taken = self.models.any, dict[str, Any]()
-        is_given = request.scale or request.scale_from or request.categorical or request.impute is not None
+        is_given = request.scale or request.scale_from or request.asks_for_features
         if not is_given and (model.scale is not None or model.features is not None):
             taken["scale_from"] = self.url
         elif request.columns is None and not (

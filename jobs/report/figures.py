@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from corestream._rows import dense
 from corestream.jobs import text
 from corestream.jobs.report.plot import Axis, Plot
 from corestream.jobs.tables import MOST_COLUMNS, MOST_ROWS, Table, column_name
@@ -107,11 +108,15 @@ def elbow(ks: Sequence[int], costs: Sequence[Any], chosen: int, word: str) -> Pl
     plot.band(ks, lows, highs)
     plot.line([chosen, chosen], [y.low, y.high], "guide")
     plot.label(chosen, y.high, f"{word} {chosen}", "note end" if plot.x.fraction(chosen) > 0.7 else "note")
-    plot.line(ks, values, "curve")
-    for k, cost in zip(ks, costs, strict=True):
-        tip = f"k = {k}: {text.estimate(cost)} ({text.interval(cost)})"
-        plot.point(k, cost.value, 5 if k == chosen else 3, "knot chosen" if k == chosen else "knot", tip)
+    _curve(plot, ks, values, chosen, [f"{text.estimate(cost)} ({text.interval(cost)})" for cost in costs])
     return plot
+
+
+def _curve(plot: Plot, ks: Sequence[int], values: np.ndarray, chosen: int, tips: Sequence[str]) -> None:
+    plot.line(ks, values, "curve")
+    for k, value, tip in zip(ks, values, tips, strict=True):
+        radius, style = (5, "knot chosen") if k == chosen else (3, "knot")
+        plot.point(k, value, radius, style, f"k = {k}: {tip}")
 
 
 def across_quantiles(name: str, levels: Sequence[float], values: np.ndarray, margins: np.ndarray) -> Plot:
@@ -132,25 +137,11 @@ def across_quantiles(name: str, levels: Sequence[float], values: np.ndarray, mar
 def silhouettes(ks: Sequence[int], scores: Sequence[Any], chosen: int) -> Plot:
     values, lows, highs = np.array([(score.value, score.low, score.high) for score in scores]).T
     caption = "The mean silhouette: above 0.5 they are distinct, and below 0.25 they only cut up one cloud."
-    y = Axis.around("silhouette", np.r_[0, lows, highs])
-    plot = Plot(
-        "silhouette",
-        "How far the clusters stand apart",
-        caption,
-        Axis.around("clusters (k)", ks, whole=True),
-        y,
-    )
+    x, y = Axis.around("clusters (k)", ks, whole=True), Axis.around("silhouette", np.r_[0, lows, highs])
+    plot = Plot("silhouette", "How far the clusters stand apart", caption, x, y)
     plot.band(ks, lows, highs)
     plot.line([chosen, chosen], [y.low, y.high], "guide")
-    plot.line(ks, values, "curve")
-    for k, value in zip(ks, values, strict=True):
-        plot.point(
-            k,
-            value,
-            5 if k == chosen else 3,
-            "knot chosen" if k == chosen else "knot",
-            f"k = {k}: {value:.2f}",
-        )
+    _curve(plot, ks, values, chosen, [f"{value:.2f}" for value in values])
     return plot
 
 
@@ -246,8 +237,7 @@ def _plane(rows: Any, solution: Any) -> tuple[np.ndarray, np.ndarray, list[str]]
         return np.eye(2), np.zeros(2), [column_name(columns, 0), column_name(columns, 1)]
     scale = 1.0 if solution.scale is None else solution.scale
     origin = centers.mean(axis=0)
-    some = rows[_thinned(rows.shape[0], max(2, min(200, _DENSE_ENTRIES // len(origin))))]
-    some = some if isinstance(some, np.ndarray) else some.toarray()
+    some = dense(rows[_thinned(rows.shape[0], max(2, min(200, _DENSE_ENTRIES // len(origin))))])
     # The rows count for next to nothing: they only choose the directions that one or two centers leave open.
     spread = np.vstack([centers - origin, 1e-3 * (some - origin)]) / scale
     directions = np.linalg.svd(spread, full_matrices=False)[2][:2]

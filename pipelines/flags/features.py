@@ -52,3 +52,7 @@ class FeatureFlags(Topic):
         metavar="W",
         needs="categorical",
     )
+
+    @property
+    def asks_for_features(self) -> bool:
+        return bool(self.categorical) or self.impute is not None

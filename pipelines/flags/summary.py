@@ -40,5 +40,5 @@ class SummaryFlags(Topic):
             yield "Pass --size or --epsilon, not both."
         if self.scale == "standard" and self.scale_from:
             yield "Pass --scale or --scale-from, not both."
-        if self.scale_rows and not (self.scale == "standard" or self.categorical or self.impute is not None):
+        if self.scale_rows and not (self.scale == "standard" or self.asks_for_features):
             yield "--scale-rows needs --scale standard, --categorical or --impute."

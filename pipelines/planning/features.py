@@ -15,17 +15,13 @@ from corestream.pipelines.readers import Layout
 from corestream.summaries.learner import FeatureLearner
 
 
-def asks_for_features(request: Request) -> bool:
-    return bool(request.categorical) or request.impute is not None
-
-
 def agreed_features(request: Request, sources: list[tuple[Features | None, str]]) -> Features | None:
     """The features of all that this run must merge with, each given with where it comes from."""
     features, origin = next(
         (source for source in sources if source[0]), sources[0] if sources else (None, "")
     )
     if features is None:
-        if sources and asks_for_features(request):
+        if sources and request.asks_for_features:
             flag = "--categorical" if request.categorical else "--impute"
             raise Error(
                 f"{flag} does not fit {origin}, which has no features. Leave it out, or start afresh."

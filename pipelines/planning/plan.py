@@ -10,7 +10,7 @@ import pyarrow as pa
 from corestream._errors import Error
 from corestream.pipelines.calendar.periods import parse_period
 from corestream.pipelines.planning.exact import inputs_to_reread
-from corestream.pipelines.planning.features import asks_for_features, learner_for, reading
+from corestream.pipelines.planning.features import learner_for, reading
 from corestream.pipelines.planning.history import History
 from corestream.pipelines.planning.inputs import Inputs
 from corestream.pipelines.planning.job import Job
@@ -50,6 +50,11 @@ class Plan:
     # The learner sees only this many first rows, and so needs no pass of its own.
     learner_rows: int | None = None
     recipe: Recipe | None = None
+
+    @property
+    def memory(self) -> int | None:
+        """The run's budget. A saved summary's own holds only where data is added to it."""
+        return getattr(self.template, "memory", None) if self.job or self.request.memory else None
 
     def using(self, template: Summary) -> Plan:
         """This plan with `template` in its job and its store."""
@@ -94,9 +99,9 @@ def make_plan(request: Request, recipe: Recipe | None, *, rows_for: str | None =
         check_memory(request, template, job)
         plan = replace(plan, job=job, **_learning(request, template, job))
     if request.store is not None:
-        period = None if request.period is None else str(request.period)
         from corestream.pipelines.store.writing import PeriodWriter
 
+        period = None if request.period is None else str(request.period)
         header = _header(plan) if store is None else continuing(_header(plan), store.header)
         writer = PeriodWriter(Folder(request.store), header, period, request.compact)
         writer.check()
@@ -120,7 +125,7 @@ def _check_fit(plan: Plan, job: Job) -> None:
 
 def _learning(request: Request, template: Summary, job: Job) -> dict[str, Any]:
     """The plan's fields for what must be learnt from the data before it can be summarised."""
-    asks = asks_for_features(request)
+    asks = request.asks_for_features
     if template.features or not (asks or (request.scale == "standard" and template.scale is None)):
         return {}
     if request.stream and asks:

@@ -124,8 +124,7 @@ def submit(request: Request, recipe: Recipe) -> None:
 
 def _hold_to_budget(plan: Plan) -> None:
     """Fit the summaries that have come together here, from files, stores and workers, in the run's budget."""
-    memory = getattr(plan.template, "memory", None)
-    if memory and (plan.job is not None or plan.request.memory):
+    if memory := plan.memory:
         summaries: list[Any] = list(plan.history.tallies.summaries().values())
         try:
             for summary in summaries:

@@ -12,7 +12,7 @@ from corestream._block import Block
 from corestream._categories import taken
 from corestream._keys import key_texts
 from corestream._names import ColumnIndex
-from corestream._rows import is_moderate
+from corestream._rows import dense, is_moderate
 from corestream.features.surprises import Surprises
 from corestream.pipelines.readers.basics.arrays import flat_batch, from_numpy, nulls, plain, stored
 from corestream.pipelines.readers.batch import Batch
@@ -143,8 +143,7 @@ class _Roles:
         targets = self._layout.targets
         if not targets:
             return None
-        matrix = to_matrix(targets, self.column, self.faults)
-        matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+        matrix = dense(to_matrix(targets, self.column, self.faults))
         return matrix[:, 0] if len(targets) == 1 and targets[0].length is None else matrix
 
     def weights(self) -> np.ndarray | None:
