@@ -13,11 +13,7 @@ from corestream._keys import Key, KeyIndex
 from corestream._names import column_order
 from corestream.coders._bundle import Bundle
 from corestream.pipelines.calendar.windows import Windows
-from corestream.pipelines.results.groups import (
-    EVERYTHING,
-    Group,
-    Result,
-)
+from corestream.pipelines.results.groups import EVERYTHING, Group, Result
 from corestream.pipelines.results.saved import load, understood
 from corestream.pipelines.storage.folder import Folder, explained, join
 

@@ -16,10 +16,7 @@ from corestream._errors import Error
 from corestream._keys import Key
 from corestream.pipelines.calendar.periods import Period, parse_period, periods_between
 from corestream.pipelines.calendar.windows import Windows, spelt, to_datetime
-from corestream.pipelines.results.groups import (
-    Group,
-    Tallies,
-)
+from corestream.pipelines.results.groups import Group, Tallies
 from corestream.pipelines.results.saved import understood
 from corestream.pipelines.storage.folder import explained
 from corestream.pipelines.storage.lanes import run_lanes

@@ -12,10 +12,7 @@ from itertools import chain, groupby
 from corestream._errors import Error
 from corestream.coders._objects import pieces
 from corestream.pipelines.calendar.windows import to_datetime
-from corestream.pipelines.results.groups import (
-    Group,
-    Result,
-)
+from corestream.pipelines.results.groups import Group, Result
 from corestream.pipelines.results.saved import understood
 from corestream.pipelines.storage.folder import Folder, explained
 from corestream.pipelines.store.entries import SUFFIX, only_adds, read_label

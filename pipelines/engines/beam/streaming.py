@@ -24,10 +24,7 @@ from corestream.pipelines.engines.cutting import Piece, cut
 from corestream.pipelines.planning.job import Job
 from corestream.pipelines.planning.sources import Service
 from corestream.pipelines.readers import Batch
-from corestream.pipelines.results.groups import (
-    LEFT_OUT,
-    Sink,
-)
+from corestream.pipelines.results.groups import LEFT_OUT, Sink
 from corestream.pipelines.store.streams import StreamWriter, new_run
 from corestream.transforms._tally import Tally
 

@@ -14,10 +14,7 @@ from corestream.coders.beam import RowsCoder
 from corestream.pipelines.engines.budget import keep_in_this_process
 from corestream.pipelines.engines.cutting import Piece
 from corestream.pipelines.planning.job import Job
-from corestream.pipelines.results.groups import (
-    Group,
-    Result,
-)
+from corestream.pipelines.results.groups import Group, Result
 from corestream.pipelines.results.trace import UNTRACED, Trace
 from corestream.summaries.base import Summary
 from corestream.transforms._tally import Skipped, Tally

@@ -11,10 +11,7 @@ from corestream.pipelines.engines.budget import Budget
 from corestream.pipelines.engines.cutting import add, cut
 from corestream.pipelines.planning.job import Job
 from corestream.pipelines.readers import Batch, Layout, Split, read
-from corestream.pipelines.results.groups import (
-    Group,
-    Tallies,
-)
+from corestream.pipelines.results.groups import Group, Tallies
 from corestream.pipelines.storage.folder import Folder
 from corestream.pipelines.storage.writers import part_file
 from corestream.transforms._tally import Tally

@@ -10,14 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from corestream.pipelines.readers.basics.arrays import (
-    as_text,
-    is_list,
-    is_number,
-    is_text,
-    is_vector,
-    plain,
-)
+from corestream.pipelines.readers.basics.arrays import as_text, is_list, is_number, is_text, is_vector, plain
 from corestream.pipelines.readers.conversion.matrix import lengths_of, split_lists
 from corestream.pipelines.readers.notation import date_text, number_text
 

@@ -23,12 +23,7 @@ from corestream.pipelines.readers.formats.detect import reader_of
 from corestream.pipelines.readers.raw.inputs import Input
 from corestream.pipelines.readers.selection import Selection
 from corestream.pipelines.readers.tables.iceberg_schema import columns_of
-from corestream.pipelines.readers.tables.members import (
-    Member,
-    TableColumn,
-    column_named,
-    packed,
-)
+from corestream.pipelines.readers.tables.members import Member, TableColumn, column_named, packed
 from corestream.pipelines.readers.tables.table import DataFile, Table
 from corestream.pipelines.storage.files import File, url_options
 
