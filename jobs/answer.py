@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from corestream.jobs.report.figures import Figure
     from corestream.pipelines.results.groups import Result
 
+# What the JSON of a regression takes from its solution, under the same names.
+FIT_ERRORS = ["coef_low", "coef_high", "intercept_low", "intercept_high"]
+FIT_ERRORS += ["standard_errors", "intercept_standard_error"]
+FIT_FIELDS = ["coef", "intercept", *FIT_ERRORS, "exact", "passes"]
+
 
 class Fact(NamedTuple):
     """A headline figure: a line on the terminal, and a tile in the report."""

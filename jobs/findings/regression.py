@@ -9,7 +9,7 @@ import numpy as np
 
 from corestream import QuantileSolutions, RegressionCoreset, RegressionSolution
 from corestream.jobs import text
-from corestream.jobs.answer import Finding, cost_fact, estimate_fields, passes_facts
+from corestream.jobs.answer import FIT_FIELDS, Finding, cost_fact, estimate_fields, passes_facts
 from corestream.jobs.findings.levels import reference_facts
 from corestream.jobs.findings.rows import coreset_tables
 from corestream.jobs.report import figures
@@ -20,10 +20,6 @@ from corestream.sampling.intervals import NORMAL_QUANTILE
 _MOST_PLOTTED_TARGETS = 4
 # Coefficients that get a plot across the quantiles: the intercept, and those that differ most clearly.
 _MOST_PLOTTED_COEFFICIENTS = 24
-_FIELDS = (
-    *("coef", "intercept", "coef_low", "coef_high", "intercept_low", "intercept_high"),
-    *("standard_errors", "intercept_standard_error", "exact", "passes"),
-)
 _SAMPLING = (
     f"{text.ABOUT} marks an estimate, and ± is its 95% margin: how far the fit to all the rows may lie. "
     "--exact finds that fit."
@@ -44,7 +40,9 @@ def regression(summary: RegressionCoreset, solution: RegressionSolution | Quanti
         return _quantiles(summary, solution)
     targets, table = _targets(solution), _coefficients(solution)
     fields = {"targets": targets, "p": solution.p, "quantile": solution.quantile, "ridge": solution.ridge}
-    fields |= {name: getattr(solution, name) for name in _FIELDS} | {"cost": estimate_fields(solution.cost)}
+    fields |= {name: getattr(solution, name) for name in FIT_FIELDS} | {
+        "cost": estimate_fields(solution.cost)
+    }
     return Finding(
         _title(_method(solution.p, solution.quantile), solution),
         [cost_fact(solution.cost), *passes_facts(solution), *reference_facts(solution.reference_levels)],

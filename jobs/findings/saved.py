@@ -7,7 +7,7 @@ import numpy as np
 
 from corestream import Estimate, Features, Summary
 from corestream.jobs import text
-from corestream.jobs.answer import Fact, Finding, cost_fact, estimate_fields
+from corestream.jobs.answer import FIT_ERRORS, FIT_FIELDS, Fact, Finding, cost_fact, estimate_fields
 from corestream.pipelines.calendar.windows import to_datetime
 from corestream.pipelines.results.models import BUNDLE, SINGLE, Models
 from corestream.pipelines.results.saved import load, targets_of
@@ -17,27 +17,9 @@ from corestream.pipelines.store.ledger import left_out_by_streams
 
 # What a model of one kind or another has to show.
 _MODEL_FIELDS = ["k", "z", "p", "quantile", "ridge", "normalize", "scale", "columns", "target_columns"]
-_MODEL_FIELDS += [
-    "labels",
-    "centers",
-    "weights",
-    "weights_low",
-    "weights_high",
-    "center",
-    "basis",
-    "coef",
-    "intercept",
-]
-_ERRORS = [
-    "coef_low",
-    "coef_high",
-    "intercept_low",
-    "intercept_high",
-    "standard_errors",
-    "intercept_standard_error",
-]
-_MODEL_FIELDS += [*_ERRORS, "exact", "passes"]
-_JSON_ONLY = ("weights_low", "weights_high", *_ERRORS)
+_MODEL_FIELDS += ["labels", "centers", "weights", "weights_low", "weights_high", "center", "basis"]
+_MODEL_FIELDS += FIT_FIELDS
+_JSON_ONLY = ("weights_low", "weights_high", *FIT_ERRORS)
 _LABELS = {"n_rows": "rows", "n_periods": "periods", "n_bytes": "file size", "group_by": "grouped by"}
 _LABELS |= {"n_late": "late rows", "n_skipped": "skipped rows"}
 

@@ -11,14 +11,7 @@ import pyarrow as pa
 from corestream._views import usable
 from corestream.pipelines.readers.basics.arrays import flat_batch
 from corestream.pipelines.readers.choosing.choice import Preview, no_rows, pandas_index
-from corestream.pipelines.readers.formats.reader import (
-    PREVIEW_ROWS,
-    Chunk,
-    Part,
-    Reader,
-    batch_rows,
-    cells_in_a_row,
-)
+from corestream.pipelines.readers.formats.reader import PREVIEW_ROWS, Chunk, Part, Reader, rows_at_once
 from corestream.pipelines.readers.layout import Layout
 from corestream.pipelines.readers.raw.streams import check_expansion, naming_damage
 
@@ -42,7 +35,7 @@ class ArrowReader(Reader):
     ) -> Iterator[Chunk]:
         row, unspent = 0, part.size
         for batch in self._batches():
-            step = batch_rows(cells_in_a_row(batch))
+            step = rows_at_once(batch)
             for start in range(0, batch.num_rows, step):
                 data = batch[start : start + step]
                 size = min(unspent, batch.nbytes * data.num_rows // batch.num_rows)

@@ -12,14 +12,7 @@ from pyarrow import orc
 from corestream._errors import Error
 from corestream.pipelines.readers.basics.arrays import flat_batch, flat_schema, nulls, stored
 from corestream.pipelines.readers.choosing.choice import Preview, check_width, no_rows
-from corestream.pipelines.readers.formats.reader import (
-    PREVIEW_ROWS,
-    Chunk,
-    Part,
-    Reader,
-    batch_rows,
-    cells_in_a_row,
-)
+from corestream.pipelines.readers.formats.reader import PREVIEW_ROWS, Chunk, Part, Reader, rows_at_once
 from corestream.pipelines.readers.layout import Layout
 from corestream.pipelines.readers.raw.streams import naming_damage
 
@@ -71,7 +64,7 @@ class OrcReader(Reader):
             for at in range(part.start, self._stripes if part.stop is None else part.stop):
                 stripe = file.read_stripe(at, columns)
                 self._refuse_wrapped(stripe)
-                step = batch_rows(cells_in_a_row(stripe))
+                step = rows_at_once(stripe)
                 for data in (stripe[start : start + step] for start in range(0, stripe.num_rows, step)):
                     yield data, self.origin(row, part.size * data.num_rows / (part.rows or self._rows))
                     row += data.num_rows

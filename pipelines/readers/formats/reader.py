@@ -37,9 +37,9 @@ def batch_rows(width: float) -> int:
     return min(_BATCH_ROWS, 1 << max(int(_BATCH_CELLS / max(width, 1)).bit_length() - 1, 0))
 
 
-def cells_in_a_row(data: pa.RecordBatch) -> float:
-    """How many numbers of four bytes a row weighs."""
-    return data.nbytes / 4 / max(data.num_rows, 1)
+def rows_at_once(like: pa.RecordBatch) -> int:
+    """`batch_rows` for rows that weigh as much as these, counted in numbers of four bytes."""
+    return batch_rows(like.nbytes / 4 / max(like.num_rows, 1))
 
 
 @dataclass(frozen=True)

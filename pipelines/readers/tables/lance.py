@@ -11,14 +11,7 @@ import numpy as np
 from corestream.pipelines.readers.basics.arrays import flat_batch, stored
 from corestream.pipelines.readers.basics.extras import library
 from corestream.pipelines.readers.choosing.choice import Preview, no_rows
-from corestream.pipelines.readers.formats.reader import (
-    PREVIEW_ROWS,
-    Chunk,
-    Part,
-    Reader,
-    batch_rows,
-    cells_in_a_row,
-)
+from corestream.pipelines.readers.formats.reader import PREVIEW_ROWS, Chunk, Part, Reader, rows_at_once
 from corestream.pipelines.readers.layout import Layout
 from corestream.pipelines.readers.raw.inputs import Input
 from corestream.pipelines.readers.raw.streams import naming_damage
@@ -83,7 +76,7 @@ class FragmentReader(Reader):
         with naming_damage(self.name, "Lance"):
             fragment = self._opened()
             first = fragment.head(1).to_batches() or [no_rows(fragment.schema)]
-            self._step = batch_rows(cells_in_a_row(first[0]))
+            self._step = rows_at_once(first[0])
             rows = flat_batch(fragment.head(min(PREVIEW_ROWS, self._step)) if len(first[0]) else first[0])
         return self.observed(rows)
 
