@@ -40,7 +40,7 @@ class Preface(NamedTuple):
     words: str
 
 
-class Reading(NamedTuple):
+class Measure(NamedTuple):
     """A share or a relative change that is followed through time: a segment's if it has a `label`."""
 
     name: str
@@ -76,7 +76,7 @@ class Finding:
     If it has `parts`, as for several quantiles, those are printed in its place, each as a JSON line.
     Tables of one name share a file, and each of `arrays` becomes a .npy file.
     The tables `below` are printed after the facts, and `notes` are said once however many findings have
-    them. A report draws the `readings` of a key's windows over time.
+    them. A report draws the `measures` of a key's windows over time.
     """
 
     title: str
@@ -92,7 +92,7 @@ class Finding:
     preface: Callable[[], Preface] = lambda: Preface([], "")
     below: Sequence[Table] = ()
     notes: Sequence[str] = ()
-    readings: Sequence[Reading] = ()
+    measures: Sequence[Measure] = ()
 
 
 @dataclass

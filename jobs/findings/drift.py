@@ -12,11 +12,11 @@ import numpy as np
 from corestream import ClusteringSolution, Drift, Estimate, QuantileSolutions
 from corestream._errors import AccuracyWarning, warn
 from corestream.jobs import text
-from corestream.jobs.answer import Fact, Finding, Preface, Reading, cost_fact, estimate_fields
+from corestream.jobs.answer import Fact, Finding, Measure, Preface, cost_fact, estimate_fields
 from corestream.jobs.findings import levels
 from corestream.jobs.findings.rows import rows_table
 from corestream.jobs.findings.segments import LONGEST_SEGMENT, Segments
-from corestream.jobs.report.figures import Figure, Grid
+from corestream.jobs.report.figures import Figure, TableFigure
 from corestream.jobs.solving import AboutResult
 from corestream.jobs.tables import Column, Table
 from corestream.pipelines.results.groups import Result
@@ -69,9 +69,9 @@ class Judge(AboutResult):
 def _finding(drift: Drift, model: Any) -> Finding:
     clustered = isinstance(model, ClusteringSolution)
     names = _shown(drift, model) if clustered else {}
-    readings = _readings(drift, names)
-    facts = [_verdict(readings)]
-    facts += [reading.fact() for reading in readings if reading.label is None]
+    measures = _measures(drift, names)
+    facts = [_verdict(measures)]
+    facts += [measure.fact() for measure in measures if measure.label is None]
     facts.append(cost_fact(drift.cost)._replace(label="cost" if clustered else "loss"))
     if moved := [move for move in drift.moved[:_MOST_MOVED] if abs(move.shift) >= _LEAST_SHIFT]:
         ways = (
@@ -96,30 +96,30 @@ def _finding(drift: Drift, model: Any) -> Finding:
         if novel and "novel" in drift.reasons
         else [],
         notes=drift.notes,
-        readings=readings,
+        measures=measures,
     )
 
 
 def _of_quantiles(parts: list[Finding], quantiles: list[float]) -> Finding:
     pairs = list(zip(parts, quantiles, strict=True))
-    readings = [
-        one._replace(name=f"{one.name} at {level:g}") for part, level in pairs for one in part.readings
+    measures = [
+        one._replace(name=f"{one.name} at {level:g}") for part, level in pairs for one in part.measures
     ]
-    facts = [_verdict(readings), *(one.fact() for one in readings)]
-    fields = {"drifted": any(one.drifted for one in readings)}
+    facts = [_verdict(measures), *(one.fact() for one in measures)]
+    fields = {"drifted": any(one.drifted for one in measures)}
     return replace(
         parts[0],
         title="Drift under quantile regressions",
         facts=facts,
         fields=fields,
         parts=parts,
-        readings=readings,
+        measures=measures,
     )
 
 
-def _verdict(readings: list[Reading]) -> Fact:
+def _verdict(measures: list[Measure]) -> Fact:
     """Whether any has drifted, and how: the cost and the novel rows, then the shares that changed most."""
-    drifted = [one for one in readings if one.drifted]
+    drifted = [one for one in measures if one.drifted]
     drifted.sort(key=lambda one: (one.label is not None, -abs(one.now.value - (one.before or 0))))
     return Fact(
         "drifted", "yes" if drifted else "no", text.listed([one.sentence() for one in drifted], _MOST_SAID)
@@ -179,18 +179,18 @@ def _shown(drift: Drift, model: ClusteringSolution) -> dict[int, str]:
     return dict(zip(places.tolist(), _segments(model).names(places.tolist()), strict=True))
 
 
-def _readings(drift: Any, names: dict[int, str]) -> list[Reading]:
-    readings = []
+def _measures(drift: Any, names: dict[int, str]) -> list[Measure]:
+    measures = []
     for at, name in names.items():
         label, before = int(drift.labels[at]), float(drift.baseline_shares[at])
-        readings.append(Reading(name, drift.shares[at], before, label in drift.drifted_labels, label))
+        measures.append(Measure(name, drift.shares[at], before, label in drift.drifted_labels, label))
     others = (
         ("excess", "excess cost", drift.excess, 0.0),
         ("novel", "novel rows", drift.novel, drift.baseline_novel),
         ("under", "rows under the fit", drift.under, drift.baseline_under),
     )
-    return readings + [
-        Reading(name, now, before, reason in drift.reasons) for reason, name, now, before in others if now
+    return measures + [
+        Measure(name, now, before, reason in drift.reasons) for reason, name, now, before in others if now
     ]
 
 
@@ -245,13 +245,15 @@ def _pictures(drift: Drift, shares: Table | None, novel: Table | None) -> list[F
     found: list[Figure] = []
     if shares and shares.excerpt:
         caption = "Each segment's share when the model was fitted and now, and the change in points."
-        found.append(Grid("Shares of the segments", caption, shares.excerpt, coloured=True))
+        found.append(TableFigure("Shares of the segments", caption, shares.excerpt, coloured=True))
     if moved := _moved(drift):
         shifts = np.nan_to_num([move.shift for move in drift.moved])
         caption = "Each column's mean then and now. The shift is in its standard deviations."
         found.append(
-            Grid("The columns that moved most", caption, moved, bars=shifts / max(np.abs(shifts).max(), 1))
+            TableFigure(
+                "The columns that moved most", caption, moved, bars=shifts / max(np.abs(shifts).max(), 1)
+            )
         )
     if novel:
-        found.append(Grid("Novel rows", "The farthest from any segment.", novel.excerpt or novel))
+        found.append(TableFigure("Novel rows", "The farthest from any segment.", novel.excerpt or novel))
     return found

@@ -27,6 +27,6 @@ def embedding(summary: SubspaceEmbedding) -> Finding:
         {"p": p, "shape": matrix.shape, "norms": [estimate_fields(norm) for norm in norms]},
         table,
         summary,
-        lambda: [figures.Grid("Norms of the columns", caption, table)],
+        lambda: [figures.TableFigure("Norms of the columns", caption, table)],
         lambda: [rows_table("matrix", numbers, matrix, None, summary.columns), *coreset_tables(summary)],
     )

@@ -26,7 +26,7 @@ def center(summary: PowerMean, solution: CenterSolution) -> Finding:
         table,
         solution,
         lambda: [
-            figures.Grid("Center", "In the original units.", table),
+            figures.TableFigure("Center", "In the original units.", table),
             distances(summary, solution, "center"),
         ],
     )
@@ -57,10 +57,10 @@ def reduction(summary: Summary, found: Reduction) -> Finding:
     )
 
 
-def _basis(solution: SubspaceSolution | Reduction) -> figures.Grid:
+def _basis(solution: SubspaceSolution | Reduction) -> figures.TableFigure:
     basis = solution.basis
     table = Table("basis", [Column("direction", np.arange(len(basis)))], basis, solution.columns)
-    return figures.Grid(
+    return figures.TableFigure(
         "Basis", "Orthonormal directions. Orange is positive, and blue negative.", table, basis
     )
 

@@ -57,7 +57,7 @@ def regression(summary: RegressionCoreset, solution: RegressionSolution | Quanti
 def _quantiles(summary: RegressionCoreset, solutions: QuantileSolutions) -> Finding:
     parts, targets = [regression(summary, each) for each in solutions], _targets(solutions[0])
     levels, names = solutions.quantiles, _names(solutions[0])
-    values = np.vstack([_Numbers.of(each).values for each in solutions])
+    values = np.vstack([_Coefficients.of(each).values for each in solutions])
     columns = [
         Column("quantile", np.repeat(levels, len(names))),
         Column("column", names * len(levels), "text"),
@@ -75,7 +75,11 @@ def _quantiles(summary: RegressionCoreset, solutions: QuantileSolutions) -> Find
         solutions,
         lambda: [
             *_across_quantiles(solutions),
-            *(figures.Grid(part.title, "In the original units.", part.table) for part in parts if part.table),
+            *(
+                figures.TableFigure(part.title, "In the original units.", part.table)
+                for part in parts
+                if part.table
+            ),
         ],
         lambda: coreset_tables(summary, targets),
         parts=parts,
@@ -102,7 +106,7 @@ def _names(solution: RegressionSolution) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Numbers:
+class _Coefficients:
     """Each has a row for the intercept and for each column, and a column for each response."""
 
     values: np.ndarray
@@ -111,14 +115,16 @@ class _Numbers:
     standard_errors: np.ndarray
 
     @staticmethod
-    def of(fit: Any) -> "_Numbers":
+    def of(fit: Any) -> "_Coefficients":
         pairs = (
             (fit.intercept, fit.coef),
             (fit.intercept_low, fit.coef_low),
             (fit.intercept_high, fit.coef_high),
             (fit.intercept_standard_error, fit.standard_errors),
         )
-        return _Numbers(*(np.vstack([offset, slopes.reshape(fit.width, -1)]) for offset, slopes in pairs))
+        return _Coefficients(
+            *(np.vstack([offset, slopes.reshape(fit.width, -1)]) for offset, slopes in pairs)
+        )
 
     @property
     def errors(self) -> np.ndarray:
@@ -128,7 +134,7 @@ class _Numbers:
 
 
 def _coefficients(solution: RegressionSolution) -> Table:
-    numbers, targets = _Numbers.of(solution), _targets(solution)
+    numbers, targets = _Coefficients.of(solution), _targets(solution)
     columns, alone = [Column("column", _names(solution), "text")], len(targets) == 1
     for at, target in enumerate(targets):
         triples = np.array([numbers.values[:, at], numbers.lows[:, at], numbers.highs[:, at]]).T[:MOST_ROWS]
@@ -173,7 +179,7 @@ def _across_quantiles(solutions: QuantileSolutions) -> list[figures.Figure]:
     names, targets, numbers = (
         _names(ordered[0]),
         _targets(ordered[0]),
-        [_Numbers.of(each) for each in ordered],
+        [_Coefficients.of(each) for each in ordered],
     )
     values, errors = np.array([one.values for one in numbers]), np.array([one.errors for one in numbers])
     typical = errors.mean(axis=0)
@@ -201,7 +207,7 @@ def _pictures(summary: RegressionCoreset, solution: RegressionSolution, table: T
     )
     bars = effects / (np.abs(effects).max() or 1)
     pictures: list[figures.Figure] = [
-        figures.Grid("Coefficients", caption, table, bars=bars, bar_heading="effect")
+        figures.TableFigure("Coefficients", caption, table, bars=bars, bar_heading="effect")
     ]
     for target, ours, theirs in zip(targets[:_MOST_PLOTTED_TARGETS], fitted.T, observed.T, strict=False):
         label = f"observed − fitted {target}"

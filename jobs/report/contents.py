@@ -13,7 +13,7 @@ import numpy as np
 from corestream import __version__
 from corestream.jobs import text
 from corestream.jobs.answer import Answer, Fact, filled_facts, subject, window
-from corestream.jobs.report.figures import COLOURS, Figure, Grid
+from corestream.jobs.report.figures import COLOURS, Figure, TableFigure
 from corestream.jobs.report.timeline import KEY, over_time
 from corestream.jobs.tables import Column, Table
 
@@ -33,7 +33,7 @@ class Section:
 
 def report(answers: Sequence[Answer], inputs: Sequence[str], notes: Sequence[str]) -> bytes:
     source = text.listed([_shareable(name) for name in inputs], 4)
-    if window(answers[0].result) and len(answers) > 1 and any(answer.finding.readings for answer in answers):
+    if window(answers[0].result) and len(answers) > 1 and any(answer.finding.measures for answer in answers):
         return _report_over_time(answers, source, notes)
     largest = sorted(
         answers, key=lambda answer: (not answer.finding.fields.get("drifted"), -answer.result.summary.n_rows)
@@ -46,7 +46,7 @@ def report(answers: Sequence[Answer], inputs: Sequence[str], notes: Sequence[str
 
 def _report_over_time(answers: Sequence[Answer], source: str, notes: Sequence[str]) -> bytes:
     """Each key's windows side by side, and then the latest windows that drifted."""
-    judged = [answer for answer in answers if answer.finding.readings]
+    judged = [answer for answer in answers if answer.finding.measures]
     keys = [list(own) for _, own in groupby(judged, lambda answer: answer.result.group.key)]
     keys.sort(key=lambda own: (-len(_drifted(own)), -sum(answer.result.summary.n_rows for answer in own)))
     sections = [
@@ -65,7 +65,7 @@ def _report_over_time(answers: Sequence[Answer], source: str, notes: Sequence[st
             Column("drifted", [len(_drifted(own)) for own in keys]),
             Column("in the latest", [own[-1].finding.facts[0].value for own in keys], "text"),
         ]
-        overview = Grid(
+        overview = TableFigure(
             text.counted(len(keys), "key"),
             "Those that drifted most often come first.",
             Table("groups", columns),
@@ -112,10 +112,10 @@ def _skipped(by_column: dict[str, int]) -> list[Figure]:
     counts = np.array([by_column[name] for name in names])
     table = Table("skipped", [Column("column", names, "text"), Column("rows", counts)])
     caption = "Rows left out for a missing or bad value. One row can count in several columns."
-    return [Grid("What was skipped", caption, table, bars=counts / counts.max())]
+    return [TableFigure("What was skipped", caption, table, bars=counts / counts.max())]
 
 
-def _overview(answers: Sequence[Answer]) -> Grid:
+def _overview(answers: Sequence[Answer]) -> TableFigure:
     counts = np.array([answer.result.summary.n_rows for answer in answers])
     columns = [
         Column("group", [subject(answer.result) for answer in answers], "text", longest=120),
@@ -129,16 +129,16 @@ def _overview(answers: Sequence[Answer]) -> Grid:
         "Each"
         if len(answers) <= MOST_SECTIONS
         else f"Each of the largest {MOST_SECTIONS}"
-        + ", those that drifted first," * any(answer.finding.readings for answer in answers)
+        + ", those that drifted first," * any(answer.finding.measures for answer in answers)
     )
     caption = f"{shown} has its figures below."
-    return Grid(
+    return TableFigure(
         text.counted(len(answers), "group"), caption, Table("groups", columns), bars=counts / counts.max()
     )
 
 
 def _page(
-    title: str, source: str, overview: Grid | None, sections: Sequence[Section], notes: Sequence[str]
+    title: str, source: str, overview: TableFigure | None, sections: Sequence[Section], notes: Sequence[str]
 ) -> bytes:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("corestream.jobs.report", ""),

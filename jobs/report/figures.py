@@ -32,7 +32,7 @@ _DENSE_ENTRIES = 1_000_000
 
 
 @dataclass
-class Grid:
+class TableFigure:
     """A table in the report. `tints` colour its matrix and `bars` go beside its rows, both from -1 to 1."""
 
     title: str
@@ -84,7 +84,7 @@ class Cards:
     cards: Sequence[Card]
 
 
-Figure = Plot | Grid | Cards
+Figure = Plot | TableFigure | Cards
 
 
 def moments(rows: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -179,12 +179,12 @@ def profiles(
     rows: Any,
     weights: np.ndarray,
     coloured: bool = True,
-) -> Grid:
+) -> TableFigure:
     mean, deviation = moments(rows, weights)
     caption = "Each center, in the original units. Orange is above the column's mean, and blue below."
     tints = (centers - mean) / np.where(deviation > 0, _FULL_TINT * deviation, np.inf)
     tints, bars = tints[:, : len(table.shown) - len(table.columns)], sizes / sizes.max()
-    return Grid("Cluster sizes and profiles", caption, table, tints, bars, "size", coloured)
+    return TableFigure("Cluster sizes and profiles", caption, table, tints, bars, "size", coloured)
 
 
 def fit(fitted: np.ndarray, observed: np.ndarray, weights: np.ndarray, target: str) -> Plot:

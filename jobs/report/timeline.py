@@ -1,4 +1,4 @@
-"""One key's readings over its windows, with marks on the periods that drifted."""
+"""One key's measures over its windows, with marks on the periods that drifted."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from corestream.jobs import text
-from corestream.jobs.answer import Answer, Fact, Reading
-from corestream.jobs.report.figures import COLOURS, Figure, Grid
+from corestream.jobs.answer import Answer, Fact, Measure
+from corestream.jobs.report.figures import COLOURS, Figure, TableFigure
 from corestream.jobs.report.plot import Axis, Plot, SmallPlot
 from corestream.jobs.tables import MOST_ROWS, Column, Table
 
@@ -33,9 +33,9 @@ def over_time(answers: Sequence[Answer]) -> tuple[list[Fact], list[Figure]]:
         Fact("drifted", f"{len(drifted):,}", f"last on {names[id(drifted[-1])]}" if drifted else ""),
         Fact("rows", f"{sum(answer.result.summary.n_rows for answer in answers):,}"),
     ]
-    series: dict[Any, list[tuple[float, str, Reading]]] = {}
+    series: dict[Any, list[tuple[float, str, Measure]]] = {}
     for answer, start in zip(answers, starts, strict=True):
-        for one in answer.finding.readings:
+        for one in answer.finding.measures:
             series.setdefault(one.name if one.label is None else one.label, []).append(
                 (start.timestamp(), names[id(answer)], one)
             )
@@ -56,7 +56,7 @@ def over_time(answers: Sequence[Answer]) -> tuple[list[Fact], list[Figure]]:
         Column("drifted", [answer.finding.facts[0].value for answer in latest], "text"),
         Column("why", [answer.finding.facts[0].detail for answer in latest], "text", longest=200),
     ]
-    periods = Grid("Each period", "The latest first.", Table("periods", columns))
+    periods = TableFigure("Each period", "The latest first.", Table("periods", columns))
     return tiles, [*(_plot(series[name], axis, span) for name in shown), periods]
 
 
@@ -65,7 +65,7 @@ def _names(starts: Sequence[datetime]) -> list[str]:
     return [start.strftime("%Y-%m-%d %H:%M" if timed else "%Y-%m-%d") for start in starts]
 
 
-def _plot(points: list[tuple[float, str, Reading]], x: Axis, span: float) -> Plot:
+def _plot(points: list[tuple[float, str, Measure]], x: Axis, span: float) -> Plot:
     times, first = np.array([point[0] for point in points]), points[-1][2]
     values, lows, highs = 100 * np.array([(one.now.value, one.now.low, one.now.high) for *_, one in points]).T
     before = 100 * np.array([np.nan if one.before is None else one.before for *_, one in points])

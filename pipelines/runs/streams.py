@@ -56,7 +56,7 @@ def stream(request: Request, recipe: Recipe, on_result: Sink | None = None) -> N
             request.note(
                 f"This input cannot be read again, so its rows add to those that {request.store} already has."
             )
-    sink = _Delivery(request.save, request.compact, on_result)
+    sink = _SavingSink(request.save, request.compact, on_result)
 
     told: set[str] = set()
 
@@ -130,7 +130,7 @@ def _check_unrepeatable(plan: Plan) -> None:
 
 
 @dataclass(frozen=True)
-class _Delivery:
+class _SavingSink:
     """Keeps the latest summary in the file `save`, and hands each result on. It pickles."""
 
     save: str | None

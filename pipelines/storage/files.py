@@ -111,7 +111,7 @@ def _connect(scheme: str, host: str, options: str, _endpoint: str | None) -> tup
 def _expand(given: str) -> list[File]:
     if pipe := as_pipe(given):
         return [pipe]
-    search = Search.of(given)
+    search = PathSearch.of(given)
     files = {
         entry.path: entry.size
         for start in search.matches
@@ -133,7 +133,7 @@ def as_pipe(given: str) -> File | None:
 
 
 @dataclass(frozen=True)
-class Search:
+class PathSearch:
     """The files and folders that one path, pattern or URL matches, and the way from their paths to URLs."""
 
     given: str
@@ -142,7 +142,7 @@ class Search:
     matches: tuple[arrow_fs.FileInfo, ...]
 
     @classmethod
-    def of(cls, given: str) -> Search:
+    def of(cls, given: str) -> PathSearch:
         if not given:
             raise Error("An input path is empty. Name a file, a folder, a pattern or a URL.")
         system, path = locate(given)

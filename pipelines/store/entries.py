@@ -18,7 +18,7 @@ SUFFIX = ".entry"
 _LABEL_BYTES = 16 << 10
 
 
-class Part(NamedTuple):
+class EntryPart(NamedTuple):
     """One summary of some of a group's rows, and where it lies in its file."""
 
     n_rows: int
@@ -46,13 +46,13 @@ def only_adds(name: str) -> bool:
 
 def packed(
     tally: Tally, writer: str | None, read: Stretches | None = None, *, compact: bool = False
-) -> tuple[Part, bytes]:
+) -> tuple[EntryPart, bytes]:
     """A tally as a part and its bytes. They are empty if it had only bad rows."""
     data = b"" if tally.summary is None else corestream.dumps(tally.summary, compact=compact)
-    return Part(tally.n_rows, tally.skipped, 0, len(data), writer, read), data
+    return EntryPart(tally.n_rows, tally.skipped, 0, len(data), writer, read), data
 
 
-def write_entry(folder: Folder, path: str, group: Group, parts: Sequence[tuple[Part, bytes]]) -> None:
+def write_entry(folder: Folder, path: str, group: Group, parts: Sequence[tuple[EntryPart, bytes]]) -> None:
     listed = [
         counts(part.skipped, part.n_rows)
         | {"length": len(data), "writer": part.writer, "read": part.read, "streams": part.streams}
@@ -61,7 +61,7 @@ def write_entry(folder: Folder, path: str, group: Group, parts: Sequence[tuple[P
     folder.write(path, seal(group._asdict() | {"parts": listed}), *(data for _, data in parts))
 
 
-def read_label(file: Any) -> tuple[Group, list[Part]]:
+def read_label(file: Any) -> tuple[Group, list[EntryPart]]:
     """Whose an open entry is, and its parts. The summaries are left unread."""
     size, start = file.size(), b""
     while b"\n" not in start and len(start) < size:
@@ -71,18 +71,18 @@ def read_label(file: Any) -> tuple[Group, list[Part]]:
     # In version 1 the label is that of the one summary, which fills the rest of the file.
     for part in fields.get("parts") or [fields | {"length": size - offset}]:
         origin = part.get("writer"), part.get("read"), tuple(part.get("streams", ()))
-        parts.append(Part(part["n_rows"], skipped_in(part), offset, part["length"], *origin))
+        parts.append(EntryPart(part["n_rows"], skipped_in(part), offset, part["length"], *origin))
         offset += part["length"]
     if offset != size:
         raise ValueError("an entry is cut short")
     return group_in(fields), parts
 
 
-def bytes_of(file: Any, part: Part) -> bytes:
+def bytes_of(file: Any, part: EntryPart) -> bytes:
     return bytes(file.read_at(part.length, part.offset)) if part.length else b""
 
 
-def tally_of(file: Any, parts: Iterable[Part]) -> Tally:
+def tally_of(file: Any, parts: Iterable[EntryPart]) -> Tally:
     """Some parts of an open file, merged."""
     whole = Tally()
     for part in parts:

@@ -16,7 +16,7 @@ from typing import Any
 from corestream.coders._sealed import seal, unseal
 from corestream.pipelines.results.saved import understood
 from corestream.pipelines.storage.folder import Folder, explained
-from corestream.pipelines.store.entries import Part
+from corestream.pipelines.store.entries import EntryPart
 from corestream.pipelines.store.layout import STREAMS
 
 _SUFFIX = ".folders"
@@ -53,7 +53,7 @@ class Kin:
         strangers = {folder for other in set(records) - sharing for folder in records[other]["folders"]}
         return cls(name, sharing, tuple(related), tuple(sorted(strangers)) * is_new, seal(own))
 
-    def may_have_read(self, parts: Sequence[Part], writers: Collection[str | None]) -> bool:
+    def may_have_read(self, parts: Sequence[EntryPart], writers: Collection[str | None]) -> bool:
         """Whether this stream's rows may be among those of an entry. One checkpoint can change folders."""
         return any(
             not part.streams or part.writer in writers or not self.sharing.isdisjoint(part.streams)

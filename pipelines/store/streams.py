@@ -22,7 +22,7 @@ from corestream.pipelines.results.trace import UNTRACED, Stretches, Trace
 from corestream.pipelines.storage.folder import explained
 from corestream.pipelines.store.entries import (
     SUFFIX,
-    Part,
+    EntryPart,
     bytes_of,
     entry_name,
     packed,
@@ -52,7 +52,7 @@ class Held(NamedTuple):
 
     # The file of each part.
     paths: Sequence[str]
-    parts: Sequence[Part]
+    parts: Sequence[EntryPart]
 
     @property
     def n_rows(self) -> int:
@@ -78,10 +78,10 @@ class _Share(NamedTuple):
     # Whether those rows were a batch run's, and a stream of other folders has taken them over.
     is_foreign: bool = False
     # Of further entries that may hold its rows, since it reads the folders of several earlier streams.
-    others: Sequence[Part] = ()
+    others: Sequence[EntryPart] = ()
 
     @property
-    def parts(self) -> list[Part]:
+    def parts(self) -> list[EntryPart]:
         return [*(self.held.parts if self.held else ()), *self.others]
 
     @property
@@ -167,7 +167,7 @@ class StreamWriter(Destination):
             share = self._share(slot)
             return _read_by([*share.parts, *self._beside(slot, share)])
 
-    def _beside(self, slot: _Slot, share: _Share) -> list[Part]:
+    def _beside(self, slot: _Slot, share: _Share) -> list[EntryPart]:
         """The rows of files that `put_part` has stored."""
         stem, found = entry_name(slot.group).partition(".")[0], []
         for name in self.folder.names(slot.place, SUFFIX) if _is_in_parts(share) else ():
@@ -214,7 +214,7 @@ class StreamWriter(Destination):
         place = f"{PERIODS}/{period}"
         stream, entries = _index(period, self.folder.read(f"{place}/{MANIFEST}"))
         batch = [
-            (f"{place}/{entry.file}", Part(entry.n_rows, entry.skipped, entry.offset, entry.length))
+            (f"{place}/{entry.file}", EntryPart(entry.n_rows, entry.skipped, entry.offset, entry.length))
             for entry in entries.get(group, ())
         ]
         return _Slot(f"{place}/{stream}", group, Held(*zip(*batch, strict=True)) if batch else None)
@@ -257,7 +257,7 @@ class StreamWriter(Destination):
         self._write_share(slot, share, [packed(tally, writer, read, compact=self.compact)])
         return None
 
-    def _as_one(self, path: str, parts: list[Part]) -> list[tuple[Part, bytes]]:
+    def _as_one(self, path: str, parts: list[EntryPart]) -> list[tuple[EntryPart, bytes]]:
         """The parts of earlier runs as one, so that an entry does not grow with every launch."""
         if not parts:
             return []
@@ -266,13 +266,13 @@ class StreamWriter(Destination):
                 return [(parts[0], bytes_of(file, parts[0]))]
             return [packed(tally_of(file, parts), parts[0].writer, _read_by(parts), compact=self.compact)]
 
-    def _write_share(self, slot: _Slot, share: _Share, parts: list[tuple[Part, bytes]]) -> None:
+    def _write_share(self, slot: _Slot, share: _Share, parts: list[tuple[EntryPart, bytes]]) -> None:
         """Label the entry with every stream whose rows it may now hold."""
         names = {self.kin.name, *(share.held.parts[0].streams if share.held else ())}
         streams = tuple(sorted(filter(None, names)))
         self._write(slot, share.path, [(part._replace(streams=streams), data) for part, data in parts])
 
-    def _write(self, slot: _Slot, path: str, parts: list[tuple[Part, bytes]]) -> None:
+    def _write(self, slot: _Slot, path: str, parts: list[tuple[EntryPart, bytes]]) -> None:
         if any(data or part.writer == _IN_PARTS[0].writer for part, data in parts):
             self._establish()
             write_entry(self.folder, path, slot.group, parts)
@@ -288,7 +288,7 @@ def _is_in_parts(share: _Share) -> bool:
     return any(part.writer == _IN_PARTS[0].writer for part in share.parts)
 
 
-def _read_by(parts: Sequence[Part]) -> Stretches:
+def _read_by(parts: Sequence[EntryPart]) -> Stretches:
     whole = Trace()
     for part in parts:
         whole.absorb(Trace(read=part.read or {}))

@@ -80,11 +80,11 @@ class SolutionModel(Model, SharedParams, MLReadable[Any], MLWritable):
         return dataset.withColumns({name: answers[param] for param, name in wanted.items()})
 
     def write(self) -> MLWriter:
-        return _Writer(self)
+        return _ModelWriter(self)
 
     @classmethod
     def read(cls) -> MLReader[Any]:
-        return _Reader(cls)
+        return _ModelReader(cls)
 
 
 def _answering(answer: Answer, solution: Any, packing: Packing, skip: bool) -> Callable[..., Any]:
@@ -119,7 +119,7 @@ def _one_row(vector: Any) -> Rows:
     return np.asarray(vector.toArray() if isinstance(vector, Vector) else vector)[None]
 
 
-class _Writer(DefaultParamsWriter):
+class _ModelWriter(DefaultParamsWriter):
     """Spark's usual `metadata`, and in `data` one Parquet row that holds the solution's own bytes."""
 
     instance: SolutionModel
@@ -130,7 +130,7 @@ class _Writer(DefaultParamsWriter):
         self.sparkSession.createDataFrame(rows, "solution binary").write.parquet(posixpath.join(path, "data"))
 
 
-class _Reader(MLReader[SolutionModel]):
+class _ModelReader(MLReader[SolutionModel]):
     def __init__(self, kind: type[SolutionModel]) -> None:
         super().__init__()
         self._kind = kind

@@ -67,7 +67,7 @@ def keep(pieces: Any, job: Job, store: StreamWriter | None, shards: int) -> tupl
             "parts. Pass --store and leave out --save, or lower --size."
         )
     part, count = parts.part_template(job.template, width, _limits.PART_BYTES, shards)
-    dealt = pieces | "Deal" >> beam.ParDo(_DealFn(count)).with_output_types(tallying.KEYED_PIECE)
+    dealt = pieces | "Deal" >> beam.ParDo(_DealPartsFn(count)).with_output_types(tallying.KEYED_PIECE)
     keeper = _KeepFn(job, part, store, pieces.windowing.allowed_lateness)
     keeping = beam.ParDo(keeper).with_output_types(beam.typehints.KV[str, Tally])
     outputs = dealt | "Keep" >> keeping.with_outputs(_SPENT, main="written")
@@ -75,7 +75,7 @@ def keep(pieces: Any, job: Job, store: StreamWriter | None, shards: int) -> tupl
     return dealt, outputs.written
 
 
-class _DealFn(beam.DoFn):
+class _DealPartsFn(beam.DoFn):
     """Adds the number of a part to each piece's name."""
 
     def __init__(self, count: int) -> None:

@@ -22,7 +22,7 @@ from corestream.pipelines.readers.choosing.kinds import (
     usual_length,
     why_not_numbers,
 )
-from corestream.pipelines.readers.conversion.column import Column, Origin
+from corestream.pipelines.readers.conversion.column import InputColumn, Origin
 from corestream.pipelines.readers.conversion.copies import copy_type
 from corestream.pipelines.readers.conversion.labels import id_type
 from corestream.pipelines.readers.layout import Feature, Layout
@@ -169,7 +169,7 @@ def _copied(
     used, conventions = {index.require(one.column) for one in features}, Conventions("", selection)
     copied = []
     for at in dict.fromkeys(map(index.require, (*selection.id_parts, *wanted))):
-        column = Column(names[at], preview.values(names[at]), Origin(preview.name), conventions)
+        column = InputColumn(names[at], preview.values(names[at]), Origin(preview.name), conventions)
         copied.append(
             (names[at], copy_type(column, at in used and as_lists(column.values) is None, preview.is_typed))
         )
@@ -181,7 +181,7 @@ def id_type_of(preview: Preview, selection: Selection) -> pa.DataType | None:
         return None
     if _with_id_parts(preview, selection).id_parts:
         return pa.string()
-    column = Column(
+    column = InputColumn(
         selection.id, preview.values(selection.id), Origin(preview.name), Conventions("", selection)
     )
     return id_type(column, preview.is_typed)

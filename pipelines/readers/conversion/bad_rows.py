@@ -13,7 +13,7 @@ from corestream._errors import Error
 from corestream._names import quoted
 from corestream.pipelines.readers.basics.arrays import as_text, plain
 from corestream.pipelines.readers.batch import REJECT_SCHEMA, Skipped
-from corestream.pipelines.readers.conversion.column import Column, Fault, Origin
+from corestream.pipelines.readers.conversion.column import Fault, InputColumn, Origin
 from corestream.pipelines.readers.notation.number_text import is_missing
 
 _SHOWN_CHARACTERS = 200
@@ -27,7 +27,7 @@ class BadRows:
         data: pa.RecordBatch,
         origin: Origin,
         faults: Sequence[Fault],
-        column_of: Callable[[str], Column],
+        column_of: Callable[[str], InputColumn],
     ) -> None:
         self._data, self._origin, self._column_of = data, origin, column_of
         self.good = np.ones(data.num_rows, bool)

@@ -56,7 +56,7 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Column:
+class InputColumn:
     name: str
     values: pa.Array
     origin: Origin
@@ -67,7 +67,7 @@ class Column:
         """Whether its strings are known to be text, and not numbers or booleans written out."""
         return self.conventions.is_typed and folded(self.name) not in self.conventions.from_folders
 
-    def holding(self, values: pa.Array) -> Column:
+    def holding(self, values: pa.Array) -> InputColumn:
         return replace(self, values=plain(values))
 
     def refusal(self, row: int, problem: str) -> Error:

@@ -17,7 +17,7 @@ from corestream.features.surprises import Surprises
 from corestream.pipelines.readers.basics.arrays import flat_batch, from_numpy, nulls, plain, stored
 from corestream.pipelines.readers.batch import Batch
 from corestream.pipelines.readers.conversion.bad_rows import BadRows
-from corestream.pipelines.readers.conversion.column import Column, Fault, Origin
+from corestream.pipelines.readers.conversion.column import Fault, InputColumn, Origin
 from corestream.pipelines.readers.conversion.copies import joined_ids, to_copy
 from corestream.pipelines.readers.conversion.labels import may_be_respelt, to_ids, to_keys, to_labels
 from corestream.pipelines.readers.conversion.matrix import Matrix, check_values, stacked, to_matrix
@@ -35,7 +35,7 @@ def convert(data: pa.RecordBatch | pa.Table, layout: Layout, origin: Origin | st
     data, selection = flat_batch(data), layout.selection
     if selection.period_column is not None and selection.period_span is not None:
         data, origin = _within_period(data, layout, origin)
-    roles = _Roles(data, layout, origin)
+    roles = _RoleReader(data, layout, origin)
     ids, keys, times = roles.ids(), roles.keys(), roles.times()
     fields = {
         "rows": roles.rows(),
@@ -80,7 +80,7 @@ def convert(data: pa.RecordBatch | pa.Table, layout: Layout, origin: Origin | st
 
 def _within_period(data: pa.RecordBatch, layout: Layout, origin: Origin) -> tuple[pa.RecordBatch, Origin]:
     """A row whose time cannot be read stays, as a bad row: it may belong to the period."""
-    column = _Roles(data, layout, origin).column(str(layout.selection.period_column))
+    column = _RoleReader(data, layout, origin).column(str(layout.selection.period_column))
     times = to_times(column)
     # A typed date that is off our calendar, such as 9999-12-31, is plainly in no period.
     unknown = nulls(column.values) if pa.types.is_temporal(column.values.type) else times == NO_TIME
@@ -97,7 +97,7 @@ def _ids_for_block(ids: pa.Array) -> Any:
     return stored(ids).copy() if ids.type == pa.int64() else np.array(ids.to_pylist(), object)
 
 
-class _Roles:
+class _RoleReader:
     """Reads each role's column for all rows, and collects the faults that it meets."""
 
     def __init__(self, data: pa.RecordBatch, layout: Layout, origin: Origin) -> None:
@@ -107,9 +107,9 @@ class _Roles:
         self.faults: list[Fault] = []
         self.is_moderate = False
 
-    def column(self, name: str) -> Column:
+    def column(self, name: str) -> InputColumn:
         values = plain(self._data.column(self._names.require(name)))
-        return Column(name, values, self._origin, self._conventions)
+        return InputColumn(name, values, self._origin, self._conventions)
 
     def rows(self) -> Matrix:
         features, gaps = self._layout.features, self._selection.fills_gaps
@@ -136,7 +136,7 @@ class _Roles:
         for name in self._selection.categories:
             values = self._data.column(self._names.require(name))
             values = values if pa.types.is_dictionary(values.type) else plain(values)
-            found[name] = to_levels(Column(name, values, self._origin, self._conventions))
+            found[name] = to_levels(InputColumn(name, values, self._origin, self._conventions))
         return found
 
     def targets(self) -> np.ndarray | None:

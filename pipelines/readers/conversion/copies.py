@@ -11,7 +11,7 @@ from pyarrow import types
 from corestream._errors import Error
 from corestream._names import quoted
 from corestream.pipelines.readers.basics.arrays import as_text, from_numpy, is_number, is_text, nulls, stored
-from corestream.pipelines.readers.conversion.column import Column
+from corestream.pipelines.readers.conversion.column import InputColumn
 from corestream.pipelines.readers.conversion.labels import id_type, to_labels, whole_numbers
 from corestream.pipelines.readers.conversion.numbers import blanks, to_floats
 
@@ -19,7 +19,7 @@ from corestream.pipelines.readers.conversion.numbers import blanks, to_floats
 _PLAIN = r"^\s*[-+]?((0|[1-9]\d{0,14})([.,]\d*)?|\.\d+)([eE][-+]?\d+)?\s*$"
 
 
-def copy_type(column: Column, is_feature: bool, is_typed: bool) -> pa.DataType:
+def copy_type(column: InputColumn, is_feature: bool, is_typed: bool) -> pa.DataType:
     """The type of a column's copy, from its first values. Text becomes numbers only where nothing is lost."""
     kind, missing = column.values.type, column.conventions.selection.missing
     if is_typed:
@@ -41,7 +41,7 @@ def copy_type(column: Column, is_feature: bool, is_typed: bool) -> pa.DataType:
     return pa.float64() if compute.all(compute.match_substring_regex(texts, _PLAIN)).as_py() else pa.string()
 
 
-def to_copy(column: Column, kind: pa.DataType, is_feature: bool) -> pa.Array:
+def to_copy(column: InputColumn, kind: pa.DataType, is_feature: bool) -> pa.Array:
     """The values as `kind`. A feature that is no number is null, and its row is counted among the bad."""
     array, missing = column.values, column.conventions.selection.missing
     if array.type == kind:

@@ -9,13 +9,13 @@ from pyarrow import types
 from corestream._keys import key_texts
 from corestream._names import quoted
 from corestream.pipelines.readers.basics.arrays import as_text, from_numpy, is_text, nulls, stored
-from corestream.pipelines.readers.conversion.column import Column
+from corestream.pipelines.readers.conversion.column import InputColumn
 
 # 007 is a code, which would lose its zeros as a number. 7.0 is how pandas writes 7 in a column with gaps.
 _WHOLE = r"^(0|-?[1-9]\d{0,18})(\.0+)?$"
 
 
-def to_labels(column: Column) -> pa.Array:
+def to_labels(column: InputColumn) -> pa.Array:
     """The values as text, null where they are missing."""
     array = column.values
     if types.is_nested(array.type):
@@ -23,7 +23,7 @@ def to_labels(column: Column) -> pa.Array:
     return key_texts(array) if types.is_floating(array.type) else as_text(array)
 
 
-def to_keys(column: Column) -> pa.Array:
+def to_keys(column: InputColumn) -> pa.Array:
     """The values as keys, which are the same from every format. They are null where they are missing."""
     if not may_be_respelt(column):
         return key_texts(to_labels(column))
@@ -31,14 +31,14 @@ def to_keys(column: Column) -> pa.Array:
     return key_texts(to_labels(column), False, mark)
 
 
-def may_be_respelt(column: Column) -> bool:
+def may_be_respelt(column: InputColumn) -> bool:
     """Whether the column may write a key as 3.0 or True."""
     return not column.conventions.selection.text_keys and (
         not column.is_typed or types.is_decimal(column.values.type)
     )
 
 
-def id_type(column: Column, is_typed: bool) -> pa.DataType:
+def id_type(column: InputColumn, is_typed: bool) -> pa.DataType:
     """Int64 if all these ids are whole numbers, and text otherwise. A typed format's strings stay text."""
     is_declared_text = is_typed and is_text(column.values.type)
     if column.conventions.selection.text_ids or is_declared_text or types.is_temporal(column.values.type):
@@ -46,7 +46,7 @@ def id_type(column: Column, is_typed: bool) -> pa.DataType:
     return pa.string() if whole_numbers(column)[1].any() else pa.int64()
 
 
-def to_ids(column: Column, kind: pa.DataType) -> pa.Array:
+def to_ids(column: InputColumn, kind: pa.DataType) -> pa.Array:
     if types.is_string(kind):
         return to_labels(column)
     ids, misfits = whole_numbers(column)
@@ -59,7 +59,7 @@ def to_ids(column: Column, kind: pa.DataType) -> pa.Array:
     return ids
 
 
-def whole_numbers(column: Column) -> tuple[pa.Array, np.ndarray]:
+def whole_numbers(column: InputColumn) -> tuple[pa.Array, np.ndarray]:
     """The values as int64, and which of them do not fit that."""
     array = column.values
     if types.is_integer(array.type):

@@ -18,7 +18,7 @@ from corestream.pipelines.readers.basics.arrays import (
     stored,
     unpack_lists,
 )
-from corestream.pipelines.readers.conversion.column import Column, Fault
+from corestream.pipelines.readers.conversion.column import Fault, InputColumn
 from corestream.pipelines.readers.conversion.numbers import to_floats
 from corestream.pipelines.readers.conversion.raw import stray_text
 from corestream.pipelines.readers.layout import Feature
@@ -31,7 +31,7 @@ Matrix = Any  # a NumPy array, or a SciPy CSR array
 
 def to_matrix(
     features: Sequence[Feature],
-    column_of: Callable[[str], Column],
+    column_of: Callable[[str], InputColumn],
     faults: list[Fault],
     sparse: bool = False,
     gaps: bool = False,
@@ -80,7 +80,9 @@ def check_values(values: np.ndarray, name: str, faults: list[Fault], gaps: bool 
         faults.append(Fault(name, bad, NOT_FINITE))
 
 
-def _part(feature: Feature, column_of: Callable[[str], Column], faults: list[Fault], gaps: bool) -> Matrix:
+def _part(
+    feature: Feature, column_of: Callable[[str], InputColumn], faults: list[Fault], gaps: bool
+) -> Matrix:
     column = column_of(feature.column)
     if feature.length is None:
         values = to_floats(column)
@@ -101,7 +103,7 @@ def _part(feature: Feature, column_of: Callable[[str], Column], faults: list[Fau
     return matrix
 
 
-def _elements(column: Column) -> tuple[np.ndarray, np.ndarray]:
+def _elements(column: InputColumn) -> tuple[np.ndarray, np.ndarray]:
     """The length of each row's list, and the numbers of all of them in a row."""
     array = column.values
     if is_text(array.type):
@@ -129,7 +131,7 @@ def _float_or_nan(word: str | None) -> float:
         return np.nan
 
 
-def _from_lists(column: Column, length: int, faults: list[Fault]) -> Matrix:
+def _from_lists(column: InputColumn, length: int, faults: list[Fault]) -> Matrix:
     lengths, values = _elements(column)
     fits = lengths == length
     if fits.all():
@@ -141,7 +143,9 @@ def _from_lists(column: Column, length: int, faults: list[Fault]) -> Matrix:
     return matrix
 
 
-def _from_pairs(indices: Column, values: Column, width: int, base: int, faults: list[Fault]) -> Matrix:
+def _from_pairs(
+    indices: InputColumn, values: InputColumn, width: int, base: int, faults: list[Fault]
+) -> Matrix:
     counts, positions = _elements(indices)
     lengths, numbers = _elements(values)
     fits = (counts == lengths) & ~nulls(indices.values) & ~nulls(values.values)
@@ -150,7 +154,7 @@ def _from_pairs(indices: Column, values: Column, width: int, base: int, faults: 
     return _compressed(lengths * fits, positions, numbers, width, (indices.name, values.name), faults)
 
 
-def _from_vectors(column: Column, width: int, faults: list[Fault]) -> Matrix:
+def _from_vectors(column: InputColumn, width: int, faults: list[Fault]) -> Matrix:
     """Spark's vectors: a dense one has values only, and a sparse one a size and indices too."""
     fields = dict(zip((one.name for one in column.values.type), column.values.flatten(), strict=True))
     values, is_dense = column.holding(fields["values"]), nulls(fields["indices"])

@@ -10,11 +10,11 @@ from pyarrow import types
 
 from corestream._names import quoted
 from corestream.pipelines.readers.basics.arrays import as_text, from_numpy, is_number, is_text, nulls, stored
-from corestream.pipelines.readers.conversion.column import Column, distinct
+from corestream.pipelines.readers.conversion.column import InputColumn, distinct
 from corestream.pipelines.readers.notation import number_text
 
 
-def to_floats(column: Column) -> np.ndarray:
+def to_floats(column: InputColumn) -> np.ndarray:
     """Float32 where that loses nothing and float64 otherwise. The result may be a view of Arrow's memory."""
     values = _read(column)
     for code in column.conventions.selection.missing:
@@ -23,7 +23,7 @@ def to_floats(column: Column) -> np.ndarray:
     return values
 
 
-def to_flags(column: Column) -> np.ndarray:
+def to_flags(column: InputColumn) -> np.ndarray:
     """1 for true and 0 for false or blank, with NaN for anything else."""
     values = to_floats(column)
     blank = blanks(column.values) if is_text(column.values.type) else nulls(column.values)
@@ -36,7 +36,7 @@ def blanks(values: pa.Array, also: tuple[str, ...] = ()) -> np.ndarray:
     return np.array([number_text.is_missing(word, also) for word in words])[places]
 
 
-def _read(column: Column) -> np.ndarray:
+def _read(column: InputColumn) -> np.ndarray:
     array, kind = column.values, column.values.type
     if is_text(kind):
         return _parse(column.holding(as_text(array)))
@@ -56,7 +56,7 @@ def _filled(array: pa.Array) -> np.ndarray:
     return np.where(nulls(array), np.nan, values) if array.null_count else values
 
 
-def _parse(column: Column) -> np.ndarray:
+def _parse(column: InputColumn) -> np.ndarray:
     """Let Arrow read the plainly written values, and take the rest one at a time."""
     from pyarrow import compute
 
@@ -77,7 +77,7 @@ def _parse(column: Column) -> np.ndarray:
     return values
 
 
-def _parse_one(word: str | None, column: Column, quick_mark: str | None) -> float:
+def _parse_one(word: str | None, column: InputColumn, quick_mark: str | None) -> float:
     selection = column.conventions.selection
     if word is None:
         return np.nan

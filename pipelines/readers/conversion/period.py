@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from corestream.pipelines.calendar.windows import to_datetime
 from corestream.pipelines.readers.basics.arrays import plain
-from corestream.pipelines.readers.conversion.column import Column, Origin
+from corestream.pipelines.readers.conversion.column import InputColumn, Origin
 from corestream.pipelines.readers.conversion.times import NO_TIME, to_times
 from corestream.pipelines.readers.notation.conventions import Conventions
 from corestream.pipelines.readers.selection import Selection
@@ -27,7 +27,9 @@ def in_period(times: np.ndarray, selection: Selection) -> np.ndarray:
 
 def constants_outside(values: pa.Array, name: str, selection: Selection) -> np.ndarray:
     """Which of the partition values of some files are times, and not in the period."""
-    column = Column(str(selection.period_column), plain(values), Origin(name), Conventions(name, selection))
+    column = InputColumn(
+        str(selection.period_column), plain(values), Origin(name), Conventions(name, selection)
+    )
     times = to_times(column)
     return (times != NO_TIME) & ~in_period(times, selection)
 

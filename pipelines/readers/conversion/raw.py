@@ -9,12 +9,12 @@ from pyarrow import types
 from corestream._categories import coded
 from corestream._keys import canonical
 from corestream.pipelines.readers.basics.arrays import as_text, from_numpy, is_text, nulls
-from corestream.pipelines.readers.conversion.column import Column, distinct
+from corestream.pipelines.readers.conversion.column import InputColumn, distinct
 from corestream.pipelines.readers.conversion.labels import may_be_respelt, to_keys
 from corestream.pipelines.readers.notation import number_text
 
 
-def to_levels(column: Column) -> pa.Array:
+def to_levels(column: InputColumn) -> pa.Array:
     """The values of a category, spelt as keys are, and null where they are missing.
 
     `column` may hold a dictionary. Most typed values are left as they are, since a summary spells only the
@@ -38,7 +38,7 @@ def to_levels(column: Column) -> pa.Array:
     return pa.DictionaryArray.from_arrays(from_numpy(codes, is_gap[codes]), words, safe=False)
 
 
-def stray_text(column: Column, values: np.ndarray) -> np.ndarray | None:
+def stray_text(column: InputColumn, values: np.ndarray) -> np.ndarray | None:
     """Where `values` are NaN for text that is neither a number nor a mark of a gap. It is never filled."""
     if not is_text(column.values.type) or not (unread := np.isnan(values)).any():
         return None

@@ -13,7 +13,7 @@ from pyarrow import types
 from corestream._errors import Error, warn
 from corestream._names import quoted
 from corestream.pipelines.readers.basics.arrays import as_text, is_number, is_text, nulls, stored
-from corestream.pipelines.readers.conversion.column import Column, distinct
+from corestream.pipelines.readers.conversion.column import InputColumn, distinct
 from corestream.pipelines.readers.conversion.numbers import to_floats
 from corestream.pipelines.readers.notation import date_text, number_text, time_counts
 from corestream.pipelines.readers.notation.time_counts import TICKS_PER_SECOND
@@ -35,7 +35,7 @@ _BARE_NUMBER = re.compile(r"\s*-?[0-9]+(\.0+)?\s*")
 _GLANCE = 1000
 
 
-def to_times(column: Column) -> np.ndarray:
+def to_times(column: InputColumn) -> np.ndarray:
     """Times that carry no zone, and dates, are taken in the selection's time zone."""
     array, kind, zone = column.values, column.values.type, column.conventions.selection.zone
     if is_text(kind):
@@ -81,7 +81,7 @@ def _in_microseconds(ticks: np.ndarray, per_second: np.ndarray | np.int64, absen
     return np.where(absent, NO_TIME, times)
 
 
-def _from_counts(counts: np.ndarray, absent: np.ndarray, column: Column) -> np.ndarray:
+def _from_counts(counts: np.ndarray, absent: np.ndarray, column: InputColumn) -> np.ndarray:
     """Numbers under the one reading of their column."""
     conventions = column.conventions
     reading = conventions.time_reading(column.name, counts[~absent])
@@ -114,7 +114,7 @@ def _from_counts(counts: np.ndarray, absent: np.ndarray, column: Column) -> np.n
     return times
 
 
-def _warn_of_other_readings(seconds: np.ndarray, column: Column) -> None:
+def _warn_of_other_readings(seconds: np.ndarray, column: InputColumn) -> None:
     """Small numbers may well be seconds from some start, so they are not refused."""
     if not len(seconds) or seconds.max() >= 10**8:
         return
@@ -152,7 +152,7 @@ def _microseconds(moment: datetime | None, zone: tzinfo) -> int:
     return (moment.replace(tzinfo=None) - _EPOCH - offset) // _MICROSECOND
 
 
-def _parse(column: Column) -> np.ndarray:
+def _parse(column: InputColumn) -> np.ndarray:
     zone = column.conventions.selection.zone
     # Arrow reads a column of whole counts, or of ISO times that all have a zone or all lack one.
     for kind in (pa.int64(), pa.timestamp("us", "UTC"), pa.timestamp("us"), pa.timestamp("ns", "UTC")):
@@ -171,7 +171,7 @@ def _count(word: str | None) -> float:
     return fitting.get(".", fitting.get(",", np.nan))
 
 
-def _parse_one(word: str | None, column: Column) -> datetime | None:
+def _parse_one(word: str | None, column: InputColumn) -> datetime | None:
     fitting = {} if word is None or _BARE_NUMBER.fullmatch(word) else date_text.readings(word)
     if order := column.conventions.selection.date_order:
         return fitting.get(order)

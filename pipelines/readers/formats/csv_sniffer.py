@@ -44,7 +44,7 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _Attempt:
     separator: str
     quotes: bool
     records: Records
@@ -69,7 +69,7 @@ def sniff(head: bytes, is_whole: bool, name: str, selection: Selection) -> Diale
     backslashes = _has_backslashes(head)
     # Spark's CSV writer may be told to use Ctrl-A too, and then a quoted field has it on both sides.
     is_hive = HIVE.encode() in head and (b"\\N" in head or not _QUOTED_AMONG_CTRL_A.search(head))
-    trials = []
+    attempts = []
     for separator in [given] if given else _candidates(head):
         quotes = separator != HIVE or not is_hive
         records = records_in(head, name, grammar_of(separator, backslashes, False, quotes), skip, is_whole)
@@ -77,8 +77,8 @@ def sniff(head: bytes, is_whole: bool, name: str, selection: Selection) -> Diale
             return None
         if records is None:
             raise Error(f"{name}: no rows were found at its start. Pass --skip-lines or --format.")
-        trials.append(_try(separator, quotes, records, name, selection))
-    best = max(trials, key=_score)
+        attempts.append(_try(separator, quotes, records, name, selection))
+    best = max(attempts, key=_score)
     if selection.decimal_mark is None and _is_wrapped(best):
         raise Error(
             f"{name}: each line is one quoted field, as when a spreadsheet has opened a file as a single "
@@ -96,14 +96,14 @@ def early_open_quote(head: bytes, selection: Selection) -> int:
     return last + 1 if head[max(last - 1, 0) : last] in marks and head.count(b'"', 0, last) % 2 == 0 else 0
 
 
-def _is_wrapped(trial: _Trial) -> bool:
+def _is_wrapped(attempt: _Attempt) -> bool:
     if (
-        len(trial.header) != 1
-        or trial.outline.width != 1
-        or not (mark := re.search(r"[,;\t](?=\S)", trial.header[0]))
+        len(attempt.header) != 1
+        or attempt.outline.width != 1
+        or not (mark := re.search(r"[,;\t](?=\S)", attempt.header[0]))
     ):
         return False
-    return bool(trial.body) and all(mark[0] in row[0] for row in trial.body)
+    return bool(attempt.body) and all(mark[0] in row[0] for row in attempt.body)
 
 
 def _check_is_text(head: bytes, name: str, selection: Selection) -> None:
@@ -129,7 +129,7 @@ def _candidates(head: bytes) -> list[str]:
     return [mark for mark in _SEPARATORS if mark == SINGLE_COLUMN or mark.encode() in head]
 
 
-def _try(separator: str, quotes: bool, records: Records, name: str, selection: Selection) -> _Trial:
+def _try(separator: str, quotes: bool, records: Records, name: str, selection: Selection) -> _Attempt:
     records = records.head(min(_ROWS, max(int((records.bounds <= _MOST_BYTES).sum()), 4)))
     rows = [split_fields(text, separator, quotes) for text in records.texts()]
     for row in rows:
@@ -142,32 +142,32 @@ def _try(separator: str, quotes: bool, records: Records, name: str, selection: S
     else:
         found = outline(rows, records.lines.tolist(), selection.header, asked)
     check_width(found.width, name)
-    return _Trial(separator, quotes, records, rows, found)
+    return _Attempt(separator, quotes, records, rows, found)
 
 
-def _score(trial: _Trial) -> float:
+def _score(attempt: _Attempt) -> float:
     """High when the rows are equally long, their characters make up numbers, and a header agrees."""
-    width, body = trial.outline.width, trial.body or trial.rows[-1:]
-    if width == 1 and trial.separator != SINGLE_COLUMN:
+    width, body = attempt.outline.width, attempt.body or attempt.rows[-1:]
+    if width == 1 and attempt.separator != SINGLE_COLUMN:
         return -1
     cells = [cell for row in body[-40:] for cell in row[:JUDGED_COLUMNS]]
     explained = 1 - sum(len(cell) + 1 for cell in cells if kind_of(cell) == TEXT) / sum(
         len(c) + 1 for c in cells
     )
-    evenness = sum(_fits(row, width, trial.outline.valued) for row in body) / len(body)
-    agrees = bool(trial.header) and abs(len(trial.header) - width) <= (
-        width > 2 and trial.separator != SPACES
+    evenness = sum(_fits(row, width, attempt.outline.valued) for row in body) / len(body)
+    agrees = bool(attempt.header) and abs(len(attempt.header) - width) <= (
+        width > 2 and attempt.separator != SPACES
     )
-    if trial.separator == SINGLE_COLUMN:
-        is_split = trial.header and re.search(r"[,;\t|]", trial.header[0])
-        if is_split or not trial.outline.valued:
+    if attempt.separator == SINGLE_COLUMN:
+        is_split = attempt.header and re.search(r"[,;\t|]", attempt.header[0])
+        if is_split or not attempt.outline.valued:
             return 0
     # A title with no header under it is more often a header that this separator fails to split.
-    is_beheaded = not agrees and trial.outline.first_data > 0
+    is_beheaded = not agrees and attempt.outline.first_data > 0
     return (
         evenness * (0.5 + explained)
         + _HEADER_BONUS * (agrees - is_beheaded)
-        + _SEPARATORS.get(trial.separator, 0)
+        + _SEPARATORS.get(attempt.separator, 0)
     )
 
 
@@ -175,25 +175,25 @@ def _fits(row: Row, width: int, valued: Sequence[int]) -> bool:
     return len(row) == width or (bool(valued) and valued[-1] < len(row) and not any(row[width:]))
 
 
-def _dialect(trial: _Trial, name: str, backslashes: bool, selection: Selection) -> Dialect:
-    found, header, body = trial.outline, list(trial.header), trial.body
+def _dialect(attempt: _Attempt, name: str, backslashes: bool, selection: Selection) -> Dialect:
+    found, header, body = attempt.outline, list(attempt.header), attempt.body
     if header:
         header[0] = re.sub(r"^#\s+(?=[^\s])(?!of\b)", "", header[0])
-    if _has_row_names(trial):
+    if _has_row_names(attempt):
         header.insert(0, "")
     header += [""] * (found.width - len(header))
     check_width(len(header), name)
-    lines = trial.records.lines
+    lines = attempt.records.lines
     return Dialect(
-        trial.separator,
+        attempt.separator,
         tuple(made_unique(header)),
-        skip=int(lines[found.first_data]) - 1 if body else _line_after(trial.records),
+        skip=int(lines[found.first_data]) - 1 if body else _line_after(attempt.records),
         least_fields=found.width if found.width > JUDGED_COLUMNS else max(found.valued, default=0) + 1,
         backslashes=backslashes,
-        quotes=trial.quotes,
+        quotes=attempt.quotes,
         has_header=found.header is not None,
         has_row_index=found.header is not None and len(header) > 1 and not header[0] and _is_index(body),
-        notes=tuple(f"{name}: {note}" for note in _notes(trial, selection)),
+        notes=tuple(f"{name}: {note}" for note in _notes(attempt, selection)),
     )
 
 
@@ -201,12 +201,12 @@ def _line_after(records: Records) -> int:
     return int(records.lines[-1]) + len(re.findall(r"\r\n?|\n", records.text(len(records) - 1)))
 
 
-def _has_row_names(trial: _Trial) -> bool:
+def _has_row_names(attempt: _Attempt) -> bool:
     """R starts each row with its name or number, and writes no heading above those."""
-    width, body = trial.outline.width, trial.body
-    if not 0 < len(trial.header) == width - 1 or not all(row[-1] for row in body if len(row) == width):
+    width, body = attempt.outline.width, attempt.body
+    if not 0 < len(attempt.header) == width - 1 or not all(row[-1] for row in body if len(row) == width):
         return False
-    return _is_index(body) or 0 not in trial.outline.valued
+    return _is_index(body) or 0 not in attempt.outline.valued
 
 
 def _is_index(body: Sequence[Row]) -> bool:
@@ -216,13 +216,13 @@ def _is_index(body: Sequence[Row]) -> bool:
     return all(map(str.isdigit, labels)) and (len(set(labels)) == len(labels) or labels[:2] == ["0", "1"])
 
 
-def _notes(trial: _Trial, selection: Selection) -> list[str]:
+def _notes(attempt: _Attempt, selection: Selection) -> list[str]:
     """Every guess that left a line out, or could be wrong."""
-    found, lines, notes = trial.outline, trial.records.lines, []
+    found, lines, notes = attempt.outline, attempt.records.lines, []
     left_out = [at for at in range(min(found.first_data, len(lines))) if at != found.header]
     if left_out:
         first, more = left_out[0], f" and {len(left_out) - 1} more" * (len(left_out) > 1)
-        shown = quoted(trial.records.text(first).rstrip(trial.separator))
+        shown = quoted(attempt.records.text(first).rstrip(attempt.separator))
         notes.append(
             f"line {lines[first]} ({shown}){more} left out as not part of the table. See --skip-lines."
         )
@@ -230,10 +230,10 @@ def _notes(trial: _Trial, selection: Selection) -> list[str]:
         notes.append(
             f"no header found, so the columns are {positional(0)}, {positional(1)} and so on. See --header."
         )
-    if _has_row_names(trial):
+    if _has_row_names(attempt):
         notes.append("the header is one name short, so the first column is taken to hold row names.")
     if found.header is not None and found.header_is_numbers:
         notes.append(f"the numbers on line {lines[found.header]} are taken as column names. See --no-header.")
-    if trial.separator == SINGLE_COLUMN and found.valued and any("," in row[0] for row in trial.body):
+    if attempt.separator == SINGLE_COLUMN and found.valued and any("," in row[0] for row in attempt.body):
         notes.append("read as one column of numbers with commas in them. Pass --separator ',' if it is two.")
     return notes

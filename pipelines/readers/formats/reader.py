@@ -14,7 +14,7 @@ from corestream._names import ColumnIndex, folded
 from corestream.pipelines.readers.basics.arrays import flat_batch, flat_schema, plain, repeated, unpack_lists
 from corestream.pipelines.readers.basics.limits import MEGABYTE
 from corestream.pipelines.readers.choosing.choice import Preview
-from corestream.pipelines.readers.conversion.column import Column, Origin
+from corestream.pipelines.readers.conversion.column import InputColumn, Origin
 from corestream.pipelines.readers.conversion.numbers import to_floats
 from corestream.pipelines.readers.layout import Layout
 from corestream.pipelines.readers.notation.conventions import Conventions
@@ -132,7 +132,9 @@ class Reader(ABC):
         """The least and the greatest index of the sparse rows, with the least at most 1."""
         least, greatest = 1, 0
         for lists in self.column(indices):
-            found = to_floats(Column(indices, unpack_lists(lists)[1], Origin(self.name), self.conventions))
+            found = to_floats(
+                InputColumn(indices, unpack_lists(lists)[1], Origin(self.name), self.conventions)
+            )
             found = found[np.isfinite(found)]
             least, greatest = int(found.min(initial=least)), int(found.max(initial=greatest))
         return least, greatest

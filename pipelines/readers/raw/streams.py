@@ -101,7 +101,7 @@ class Stream:
         return iter(lambda: self.read(size), b"")
 
 
-class _Arrivals(io.RawIOBase):
+class _PipeBytes(io.RawIOBase):
     """A pipe's bytes. A read waits for its full size only while they keep coming."""
 
     def __init__(self, source: IO[bytes]) -> None:
@@ -148,7 +148,7 @@ class Pipe:
     """Standard input or a named pipe: its start can be looked at often, and the whole of it read once."""
 
     def __init__(self, name: str, source: IO[bytes]) -> None:
-        self._arrivals = arrivals = _Arrivals(source)
+        self._arrivals = arrivals = _PipeBytes(source)
         codec = compression_of(arrivals.magic())
         arrivals.is_patient = codec is not None
         self._stream = Stream(name, decompressing(arrivals, codec), arrivals)

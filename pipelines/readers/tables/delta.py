@@ -17,7 +17,7 @@ from corestream.pipelines.readers.basics.extras import library
 from corestream.pipelines.readers.conversion.period import bounds, constants_outside
 from corestream.pipelines.readers.selection import Selection
 from corestream.pipelines.readers.tables.members import Member, TableColumn, column_named, leaves, packed
-from corestream.pipelines.readers.tables.table import DataFile, Table, for_object_store
+from corestream.pipelines.readers.tables.table import DataFile, TableFolder, for_object_store
 from corestream.pipelines.storage.files import File
 
 # What a table may ask of its readers that is honoured here. Anything newer is refused.
@@ -28,7 +28,7 @@ _FEATURES = {
 _NEWEST_PROTOCOL = 3
 
 
-def live_files(table: Table, selection: Selection) -> list[DataFile]:
+def live_files(table: TableFolder, selection: Selection) -> list[DataFile]:
     deltalake = library("deltalake", "delta", table.title)
     address, options = for_object_store(table.search.file(table.path).url)
     with table.reading_log():
@@ -58,7 +58,7 @@ def live_files(table: Table, selection: Selection) -> list[DataFile]:
     ]
 
 
-def _at_version(table: Table, opened: Callable[[int | None], Any], version: int | None) -> Any:
+def _at_version(table: TableFolder, opened: Callable[[int | None], Any], version: int | None) -> Any:
     """Asked for a version past the latest, the library fails or gives the latest, by its release."""
     try:
         log = opened(version)
@@ -70,7 +70,7 @@ def _at_version(table: Table, opened: Callable[[int | None], Any], version: int 
     return log
 
 
-def _check(table: Table, log: Any) -> None:
+def _check(table: TableFolder, log: Any) -> None:
     protocol = log.protocol()
     if protocol.min_reader_version > _NEWEST_PROTOCOL:
         raise table.refusal(f"its reader version {protocol.min_reader_version} is not supported")
@@ -98,7 +98,7 @@ def _columns(log: Any) -> tuple[TableColumn, ...]:
     )
 
 
-def _deleted(table: Table, log: Any, paths: list[str], counts: pa.Array | None) -> dict[str, bytes]:
+def _deleted(table: TableFolder, log: Any, paths: list[str], counts: pa.Array | None) -> dict[str, bytes]:
     """The marks of each file that has a deletion vector."""
     if counts is None or counts.null_count == len(counts):
         return {}
@@ -119,7 +119,7 @@ def _deleted(table: Table, log: Any, paths: list[str], counts: pa.Array | None) 
 
 
 def _outside_period(
-    table: Table, columns: tuple[TableColumn, ...], facts: dict[str, pa.Array], selection: Selection
+    table: TableFolder, columns: tuple[TableColumn, ...], facts: dict[str, pa.Array], selection: Selection
 ) -> np.ndarray:
     """The files that the log shows to have no row of the period, nor any row without a time."""
     nowhere = np.zeros(len(facts["path"]), bool)

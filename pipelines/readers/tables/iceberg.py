@@ -24,7 +24,7 @@ from corestream.pipelines.readers.raw.inputs import Input
 from corestream.pipelines.readers.selection import Selection
 from corestream.pipelines.readers.tables.iceberg_schema import columns_of
 from corestream.pipelines.readers.tables.members import Member, TableColumn, column_named, packed
-from corestream.pipelines.readers.tables.table import DataFile, Table
+from corestream.pipelines.readers.tables.table import DataFile, TableFolder
 from corestream.pipelines.storage.files import File, url_options
 
 METADATA = re.compile(r"(?:v(\d+)|(\d{5,})-[^/]*?)(\.gz)?\.metadata\.json(\.gz)?")
@@ -32,11 +32,11 @@ METADATA = re.compile(r"(?:v(\d+)|(\d{5,})-[^/]*?)(\.gz)?\.metadata\.json(\.gz)?
 _HELD_DELETES = 64
 
 
-def has_log(table: Table) -> bool:
+def has_log(table: TableFolder) -> bool:
     return any(map(METADATA.fullmatch, table.sizes_in("metadata")))
 
 
-def live_files(table: Table, selection: Selection, metadata_name: str | None = None) -> list[DataFile]:
+def live_files(table: TableFolder, selection: Selection, metadata_name: str | None = None) -> list[DataFile]:
     """The files of the newest metadata, unless a file of it is named."""
     scans = library("pyiceberg.table", "iceberg", table.title)
     with table.reading_log():
@@ -74,7 +74,7 @@ def live_files(table: Table, selection: Selection, metadata_name: str | None = N
         ]
 
 
-def _parsed(table: Table, name: str) -> Any:
+def _parsed(table: TableFolder, name: str) -> Any:
     from pyiceberg.table.metadata import TableMetadataUtil
 
     data = table.read(f"metadata/{name}")
@@ -83,7 +83,7 @@ def _parsed(table: Table, name: str) -> Any:
     )
 
 
-def _newest(table: Table) -> Any:
+def _newest(table: TableFolder) -> Any:
     """Only a catalog knows which metadata is current. Where the folder leaves doubt, the user must say."""
     found = (METADATA.fullmatch(name) for name in table.sizes_in("metadata"))
     numbers = {match[0]: int(match[1] or match[2]) for match in found if match}
@@ -111,7 +111,7 @@ def _plain_url(url: str) -> str:
     return re.sub(r"^s3[an]:", "s3:", re.sub(r"^file:/*", "/", url))
 
 
-def _file_at(table: Table, location: str, url: str, size: int = 0) -> File:
+def _file_at(table: TableFolder, location: str, url: str, size: int = 0) -> File:
     """The log has absolute URLs. Those within the table follow it, if it has been copied or mounted."""
     url = _plain_url(url)
     if url.startswith(f"{location}/"):
@@ -136,7 +136,9 @@ def _files_through(place: Callable[[str], File]) -> Any:
     return Files()
 
 
-def _within_period(scan: Any, table: Table, columns: tuple[TableColumn, ...], selection: Selection) -> Any:
+def _within_period(
+    scan: Any, table: TableFolder, columns: tuple[TableColumn, ...], selection: Selection
+) -> Any:
     """The scan, less the files that have no row of the period, nor any row without a time."""
     from pyiceberg import expressions
 

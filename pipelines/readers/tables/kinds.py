@@ -15,8 +15,8 @@ from pyarrow import fs as arrow_fs
 from corestream._errors import Error
 from corestream.pipelines.readers.selection import Selection
 from corestream.pipelines.readers.tables import delta, iceberg, lance, simple_logs
-from corestream.pipelines.readers.tables.table import RAW_FILES, DataFile, Table
-from corestream.pipelines.storage.files import File, Search, url_options
+from corestream.pipelines.readers.tables.table import RAW_FILES, DataFile, TableFolder
+from corestream.pipelines.storage.files import File, PathSearch, url_options
 
 # Look-ups in an object store mostly wait.
 _REMOTE_THREADS = 16
@@ -26,8 +26,8 @@ _REMOTE_THREADS = 16
 class Kind:
     title: str
     marker: str  # a file or folder at the table's top
-    live_files: Callable[[Table, Selection], list[DataFile]] | None = None  # None if it is refused
-    confirm: Callable[[Table], bool] = lambda table: True  # where the marker is a common name
+    live_files: Callable[[TableFolder, Selection], list[DataFile]] | None = None  # None if it is refused
+    confirm: Callable[[TableFolder], bool] = lambda table: True  # where the marker is a common name
     has_versions: bool = False
 
 
@@ -61,7 +61,7 @@ class Rulers:
     def __init__(self) -> None:
         self._kinds: dict[str, Kind | None] = {}
 
-    def look_at(self, search: Search, folders: Iterable[str]) -> None:
+    def look_at(self, search: PathSearch, folders: Iterable[str]) -> None:
         """Look at these folders and all above them."""
         urls: dict[str, str] = {}
         for folder in folders:
@@ -76,11 +76,11 @@ class Rulers:
                 kinds = list(pool.map(lambda folder: _kind_at(search, folder), urls))
         self._kinds.update(zip(urls.values(), kinds, strict=True))
 
-    def around(self, search: Search, folder: str) -> tuple[Table, Kind] | None:
+    def around(self, search: PathSearch, folder: str) -> tuple[TableFolder, Kind] | None:
         """The nearest table at or above a folder that has been looked at."""
         for above in _upwards(folder):
             if kind := self._kinds.get(search.file(above).url):
-                return Table(search, above, kind.title), kind
+                return TableFolder(search, above, kind.title), kind
         return None
 
 
@@ -90,7 +90,7 @@ def _upwards(folder: str) -> Iterable[str]:
         folder = folder.rpartition("/")[0]
 
 
-def _kind_at(search: Search, folder: str) -> Kind | None:
+def _kind_at(search: PathSearch, folder: str) -> Kind | None:
     for kind in KINDS:
         # Credentials often reach only the folder that was named.
         with suppress(OSError, pa.ArrowException, Error):
@@ -98,7 +98,7 @@ def _kind_at(search: Search, folder: str) -> Kind | None:
                 search.system.get_file_info(posixpath.join(folder, kind.marker)).type
                 != arrow_fs.FileType.NotFound
             )
-            if is_marked and kind.confirm(Table(search, folder, kind.title)):
+            if is_marked and kind.confirm(TableFolder(search, folder, kind.title)):
                 return kind
     return None
 

@@ -16,7 +16,7 @@ from corestream.pipelines.readers.layout import Layout
 from corestream.pipelines.readers.raw.inputs import Input
 from corestream.pipelines.readers.raw.streams import naming_damage
 from corestream.pipelines.readers.selection import Selection
-from corestream.pipelines.readers.tables.table import DataFile, Table, for_object_store
+from corestream.pipelines.readers.tables.table import DataFile, TableFolder, for_object_store
 
 # Its low 32 bits are a row's place in its fragment.
 _ADDRESS = "_rowaddr"
@@ -24,11 +24,11 @@ _ADDRESS = "_rowaddr"
 _AHEAD_BYTES = 128 << 20
 
 
-def has_log(table: Table) -> bool:
+def has_log(table: TableFolder) -> bool:
     return any(name.endswith(".manifest") for name in table.sizes_in("_versions"))
 
 
-def live_files(table: Table, selection: Selection) -> list[DataFile]:
+def live_files(table: TableFolder, selection: Selection) -> list[DataFile]:
     url = table.search.file(table.path).url
     with table.reading_log():
         try:

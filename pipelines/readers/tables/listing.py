@@ -16,8 +16,8 @@ from corestream.pipelines.readers.formats.detect import is_upload
 from corestream.pipelines.readers.selection import Selection
 from corestream.pipelines.readers.tables import iceberg, simple_logs
 from corestream.pipelines.readers.tables.kinds import ELSEWHERE, ICEBERG, MARKER, Kind, Rulers, check_name
-from corestream.pipelines.readers.tables.table import RAW_FILES, DataFile, Table
-from corestream.pipelines.storage.files import File, Search, as_pipe, is_shown, locate, url_options
+from corestream.pipelines.readers.tables.table import RAW_FILES, DataFile, TableFolder
+from corestream.pipelines.storage.files import File, PathSearch, as_pipe, is_shown, locate, url_options
 
 Given = str | os.PathLike[str] | File
 
@@ -35,7 +35,7 @@ def expand(
         elif pipe := as_pipe(os.fspath(given)):
             files.append(DataFile.of(pipe))
         else:
-            search = Search.of(os.fspath(given))
+            search = PathSearch.of(os.fspath(given))
             url = search.file(search.path).url
             typed[url] += 1
             if typed[url] == 2:
@@ -62,13 +62,13 @@ class _Listing:
         self._selection, self._note, self._rulers = selection, note, Rulers()
         self._live: dict[str, dict[str, DataFile]] = {}
         self._versioned: set[str] = set()
-        self._entered: dict[str, Table] = {}
+        self._entered: dict[str, TableFolder] = {}
         self._left_out: list[str] = []
         self._empty: Error | None = None
         self._has_searched = False
         self._real_folder = lru_cache(None)(os.path.realpath)
 
-    def files(self, search: Search) -> list[DataFile]:
+    def files(self, search: PathSearch) -> list[DataFile]:
         found: dict[str, DataFile] = {}
         self._has_searched = True
         if not self._selection.raw_files:
@@ -89,7 +89,7 @@ class _Listing:
         """A file that a stream has found. It cannot follow a log, which takes rows back."""
         if not (file.is_pipe or self._selection.raw_files):
             check_name(file)
-            search = Search(file.url, *locate(file.url), ())
+            search = PathSearch(file.url, *locate(file.url), ())
             self._rulers.look_at(search, [folder := posixpath.dirname(search.path)])
             if ruler := self._rulers.around(search, folder) or self._behind_link(search, search.path):
                 raise ruler[0].refusal("a stream cannot follow its log. Run it for each --period instead")
@@ -108,10 +108,10 @@ class _Listing:
         if self._left_out:
             self._note(f"Left out as unfinished or replaced: {listed(self._left_out)}.")
 
-    def _below(self, search: Search, start: arrow_fs.FileInfo) -> list[DataFile]:
+    def _below(self, search: PathSearch, start: arrow_fs.FileInfo) -> list[DataFile]:
         """The files in a folder that no log rules. There may be tables further down."""
         entries, files = search.below(start), list[DataFile]()
-        roots: dict[str, tuple[Table, Kind]] = {}
+        roots: dict[str, tuple[TableFolder, Kind]] = {}
         if not self._selection.raw_files:
             marks = (mark for entry in entries for mark in MARKER.finditer(entry.path, len(start.path) + 1))
             marked = {mark.string[: mark.start()] for mark in marks}
@@ -144,7 +144,7 @@ class _Listing:
                 files.append(file)
         return files
 
-    def _behind_link(self, search: Search, path: str) -> tuple[Table, Kind] | None:
+    def _behind_link(self, search: PathSearch, path: str) -> tuple[TableFolder, Kind] | None:
         """The table that a symbolic link leads into, below its top and so out of sight of its log."""
         if not isinstance(search.system, arrow_fs.LocalFileSystem):
             return None
@@ -153,9 +153,9 @@ class _Listing:
         if real == path:
             return None
         self._rulers.look_at(search, [folder := posixpath.dirname(real)])
-        return self._rulers.around(search, folder) and self._rulers.around(Search.of(real), folder)
+        return self._rulers.around(search, folder) and self._rulers.around(PathSearch.of(real), folder)
 
-    def _in_table(self, table: Table, kind: Kind, start: arrow_fs.FileInfo) -> list[DataFile] | None:
+    def _in_table(self, table: TableFolder, kind: Kind, start: arrow_fs.FileInfo) -> list[DataFile] | None:
         """The live files at or below `start`. None if it is a file of another sort that merely lies there."""
         if (
             kind is ICEBERG
@@ -188,7 +188,7 @@ class _Listing:
             return [live[start.path]] if start.path in live else []
         return [file for path, file in live.items() if path.startswith(f"{start.path}/")]
 
-    def _live_files(self, table: Table, kind: Kind) -> dict[str, DataFile]:
+    def _live_files(self, table: TableFolder, kind: Kind) -> dict[str, DataFile]:
         """By their paths."""
         url, selection = table.search.file(table.path).url, self._selection
         if kind.live_files is None:
@@ -201,7 +201,7 @@ class _Listing:
             self._empty = Error(f"{table.title} with no rows{within}.")
         return self._live[url]
 
-    def _committed(self, search: Search, files: list[DataFile]) -> list[DataFile]:
+    def _committed(self, search: PathSearch, files: list[DataFile]) -> list[DataFile]:
         folders: dict[str, dict[str, DataFile]] = {}
         for file in files:
             if (
@@ -213,7 +213,9 @@ class _Listing:
                 folders.setdefault(folder, {})[name] = file
         gone = set()
         for folder, named in folders.items():
-            names = simple_logs.uncommitted(Table(search, folder, "a folder with Databricks' markers"), named)
+            names = simple_logs.uncommitted(
+                TableFolder(search, folder, "a folder with Databricks' markers"), named
+            )
             self._left_out += sorted(names)
             gone |= {named[name].url for name in names}
         return [file for file in files if file.url not in gone]

@@ -8,13 +8,13 @@ from collections.abc import Collection
 from urllib.parse import unquote
 
 from corestream.pipelines.readers.selection import Selection
-from corestream.pipelines.readers.tables.table import DataFile, Table
+from corestream.pipelines.readers.tables.table import DataFile, TableFolder
 
 _BATCH = re.compile(r"(\d+)(\.compact)?")
 TRANSACTION = re.compile(r"part-\d+-tid-(\d+)-")
 
 
-def spark_sink(table: Table, selection: Selection) -> list[DataFile]:
+def spark_sink(table: TableFolder, selection: Selection) -> list[DataFile]:
     """What a streaming query has committed. A task that failed or ran twice leaves other files."""
     with table.reading_log():
         names = {
@@ -49,11 +49,11 @@ def _partition_folders(folders: list[str], root: str) -> list[str]:
     return folders[start:]
 
 
-def is_saved_dataset(table: Table) -> bool:
+def is_saved_dataset(table: TableFolder) -> bool:
     return "state.json" in table.sizes_in("")
 
 
-def saved_dataset(table: Table, selection: Selection) -> list[DataFile]:
+def saved_dataset(table: TableFolder, selection: Selection) -> list[DataFile]:
     """The shards of `save_to_disk`. A later `map` or `filter` leaves its cache among them."""
     with table.reading_log():
         state, sizes = json.loads(table.read("state.json")), table.sizes_in("")
@@ -65,15 +65,15 @@ def saved_dataset(table: Table, selection: Selection) -> list[DataFile]:
     return [DataFile.of(table.file(name, sizes[name])) for name in names]
 
 
-def saved_splits(table: Table, selection: Selection) -> list[DataFile]:
+def saved_splits(table: TableFolder, selection: Selection) -> list[DataFile]:
     """Every split of a DatasetDict."""
     with table.reading_log():
         splits = json.loads(table.read("dataset_dict.json"))["splits"]
-    folders = (Table(table.search, f"{table.path}/{split}", table.kind) for split in splits)
+    folders = (TableFolder(table.search, f"{table.path}/{split}", table.kind) for split in splits)
     return [file for folder in folders for file in saved_dataset(folder, selection)]
 
 
-def uncommitted(table: Table, names: Collection[str]) -> set[str]:
+def uncommitted(table: TableFolder, names: Collection[str]) -> set[str]:
     """Those of a folder's files that Databricks' markers show as replaced, or as never finished."""
     with table.reading_log():
         markers, removed = table.sizes_in(""), set[str]()

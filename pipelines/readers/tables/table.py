@@ -13,7 +13,7 @@ from corestream._errors import Error
 from corestream.pipelines.readers.formats.detect import open_readers
 from corestream.pipelines.readers.formats.reader import Reader
 from corestream.pipelines.readers.selection import Selection
-from corestream.pipelines.storage.files import File, Search, url_options
+from corestream.pipelines.storage.files import File, PathSearch, url_options
 
 _LISTED_VERSIONS = 5
 RAW_FILES = "To read its files as they lie, deleted and doubled rows included, pass --raw-files."
@@ -35,10 +35,10 @@ class DataFile(File):
 
 
 @dataclass(frozen=True)
-class Table:
+class TableFolder:
     """A folder whose log says which files count. `kind` is such as "a Delta table"."""
 
-    search: Search
+    search: PathSearch
     path: str
     kind: str
 
