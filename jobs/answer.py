@@ -50,11 +50,12 @@ class Measure(NamedTuple):
     label: int | None = None
 
     def fact(self) -> Fact:
-        ends = [100 * end for end in (self.now.value, self.now.low, self.now.high)]
-        if not math.isfinite(ends[2]):
+        """In percent, to three digits."""
+        now, low, high = (100 * end for end in (self.now.value, self.now.low, self.now.high))
+        if not math.isfinite(high):
             return Fact(self.name, "unbounded", "the model's own rows cost nothing")
-        detail = "exact" if ends[1] == ends[2] else "95% interval {}% to {}%".format(*text.ends(*ends))
-        value = f"{ends[0]:.3g}" if ends[1] == ends[2] and abs(ends[0]) < 100 else text.about(*ends)
+        detail = "exact" if low == high else "95% interval {}% to {}%".format(*text.ends(now, low, high, 3))
+        value = f"{now:.3g}" if low == high and abs(now) < 100 else text.about(now, low, high, 3)
         return Fact(
             self.name, f"{value}%", detail + (f"; {100 * self.before:.3g}% then" if self.before else "")
         )

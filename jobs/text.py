@@ -103,12 +103,12 @@ def byte_size(count: float) -> str:
     return f"{count:.3g} GB"
 
 
-def about(value: float, low: float, high: float) -> str:
-    """An estimate, marked as one and rounded to the digits that its interval leaves known."""
+def about(value: float, low: float, high: float, digits: int | None = None) -> str:
+    """An estimate, marked as one and rounded to the digits that its interval leaves known, up to `digits`."""
     if _is_exact(value, low, high):
         return number(value)
     # However wide its interval, a value keeps one digit.
-    place = min(_last_known(value, low, high), _magnitude(value) if value else 0)
+    place = min(_last_known(value, low, high, digits), _magnitude(value) if value else 0)
     return ABOUT + _rounded(value, place, ROUND_HALF_EVEN)
 
 
@@ -120,11 +120,11 @@ def about_percent(share: float, low: float, high: float) -> str:
     return about(100 * share, 100 * low, 100 * high) + "%"
 
 
-def ends(value: float, low: float, high: float) -> tuple[str, str]:
+def ends(value: float, low: float, high: float, digits: int | None = None) -> tuple[str, str]:
     """An interval, rounded outward to the digits of `about`. One that leaves out zero is shown to."""
     if _is_exact(value, low, high):
         return number(value), number(value)
-    place = _last_known(value, low, high)
+    place = _last_known(value, low, high, digits)
     low_place = min(place, _magnitude(low)) if 0 < low < math.inf else place
     high_place = min(place, _magnitude(high)) if -math.inf < high < 0 else place
     return _rounded(low, low_place, ROUND_FLOOR), _rounded(high, high_place, ROUND_CEILING)
@@ -151,10 +151,12 @@ def _is_exact(value: float, low: float, high: float) -> bool:
     return high - low <= _ROUNDING * abs(value)
 
 
-def _last_known(value: float, low: float, high: float) -> int:
+def _last_known(value: float, low: float, high: float, digits: int | None = None) -> int:
     """The power of ten of the last digit worth showing. An estimate shows no more than `number` would."""
     place = _magnitude(min(high - low, sys.float_info.max) / 2 / _TWO_DIGITS_BELOW)
-    return max(place, min(_magnitude(value) + 1 - DIGITS, 0)) if value else place
+    if not value:
+        return place
+    return max(place, _magnitude(value) + 1 - digits if digits else min(_magnitude(value) + 1 - DIGITS, 0))
 
 
 def _rounded(value: float, place: int, rounding: str) -> str:

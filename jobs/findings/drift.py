@@ -74,11 +74,10 @@ def _finding(drift: Drift, model: Any) -> Finding:
     facts += [measure.fact() for measure in measures if measure.label is None]
     facts.append(cost_fact(drift.cost)._replace(label="cost" if clustered else "loss"))
     if moved := [move for move in drift.moved[:_MOST_MOVED] if abs(move.shift) >= _LEAST_SHIFT]:
-        ways = (
-            f"{text.shortened(move.column, 36)} {text.number(move.baseline)} to {text.estimate(move.now)}"
-            for move in moved
-        )
-        facts.append(Fact("moved most", text.shortened(moved[0].column, 36), "; ".join(ways)))
+        first, *others = (text.shortened(move.column, 36) for move in moved)
+        ways = [f"{text.number(move.baseline)} to {text.estimate(move.now)}" for move in moved]
+        rest = (f"{name} {way}" for name, way in zip(others, ways[1:], strict=True))
+        facts.append(Fact("moved most", first, "; ".join([ways[0], *rest])))
     if clustered:
         title = f"Drift under {text.counted(model.k, 'segment')}"
     else:

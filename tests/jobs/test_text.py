@@ -4,7 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from corestream import Estimate
 from corestream.jobs import text
+from corestream.jobs.answer import Measure
 
 
 @pytest.mark.parametrize(
@@ -87,3 +89,10 @@ def test_an_estimate_is_marked_and_rounded_to_what_is_known(parts, spelled):
 def test_an_estimated_share_has_one_decimal_at_most():
     shares = [(0.4994, 0.4992, 0.4996), (0.4994, 0.45, 0.55), (0.004, 0, 0.09), (0.0002, 0, 0.001)]
     assert [text.about_percent(*share) for share in shares] == ["~49.9%", "~50%", "~0.4%", "<0.1%"]
+
+
+def test_a_measure_of_drift_has_three_digits():
+    novel = Measure("novel rows", Estimate(0.001, 0.000999, 0.001018), 0.00102, False)
+    assert str(novel.fact()) == "novel rows: ~0.100% (95% interval 0.099% to 0.102%; 0.102% then)"
+    excess = Measure("excess cost", Estimate(163.1, 161.8, 164.4), 0.0, True)
+    assert str(excess.fact()) == "excess cost: ~16,300% (95% interval 16,100% to 16,500%)"

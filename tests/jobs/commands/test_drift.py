@@ -1,3 +1,4 @@
+import re
 import shutil
 from pathlib import Path
 
@@ -47,6 +48,7 @@ def test_rows_and_summaries_give_the_same_answer_and_status(cli, model):
     assert "very high y" in out
     assert "segment 0 from 50.0% to 40.0%" in out
     assert "The farthest of the novel rows" in out
+    assert re.search(r"moved most: \w+ \(-?\d", out)
     assert not cli.json("drift new.parquet --model model --min-share 0.2 --min-excess 1e6 --min-novel 0.1")[
         "drifted"
     ]
