@@ -1,8 +1,10 @@
 """--output DIR: the answers as Parquet, JSON and NumPy arrays, the model, and the report."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from fnmatch import fnmatchcase
 from itertools import chain
 from typing import Any
 
@@ -13,6 +15,7 @@ import pyarrow.parquet as pq
 from corestream.jobs.answer import Answer, subject, to_json, window
 from corestream.jobs.tables import Table, giving_way
 from corestream.jobs.terminal import Console
+from corestream.pipelines.planning.sources import SERVICES
 from corestream.pipelines.results.models import BUNDLE, SINGLE, Models
 from corestream.pipelines.storage import heap
 from corestream.pipelines.storage.folder import Folder, explained
@@ -21,6 +24,9 @@ RESULT, REPORT = "result.json", "report.html"
 # Keys to a Parquet row group. With one each, the footer outweighs the rows; with all, memory doubles.
 _GROUPS_AT_ONCE = 100
 _BYTES_AT_ONCE = 8 << 20
+# Each table has its own name under this key of its schema, which tells it from a user's file of that name.
+_MARK = b"corestream.table"
+_TABLE_FILE = re.compile(r"([a-z_]+)\.parquet")
 
 
 def write(url: str, answers: Sequence[Answer], inputs: Sequence[str], console: Console) -> list[str]:
@@ -48,10 +54,31 @@ def write(url: str, answers: Sequence[Answer], inputs: Sequence[str], console: C
         for file in files.values():
             # A full disk must show now, not after the first file has been renamed.
             file.flush()
-        if answers[0].finding.model is None:
-            return list(files)
-        Models.of((answer.result, answer.finding.model) for answer in answers).save(url)
-    return [*files, BUNDLE if grouped else SINGLE]
+        written = list(files)
+        if answers[0].finding.model is not None:
+            Models.of((answer.result, answer.finding.model) for answer in answers).save(url)
+            written.append(BUNDLE if grouped else SINGLE)
+    # Credentials that may write need not be allowed to list.
+    with suppress(OSError):
+        _discard_earlier_tables(folder, written, inputs)
+    return written
+
+
+def _discard_earlier_tables(folder: Folder, written: Sequence[str], inputs: Sequence[str]) -> None:
+    """Remove the tables of an earlier run, with their arrays, unless this run has read or replaced them."""
+    read = [Folder(name).path() for name in inputs if not name.startswith(SERVICES)]
+    stale = [name for name in folder.names() if name not in written and _is_our_table(folder, name)]
+    for name in stale + ["centers.npy"] * ("centers.parquet" in stale):
+        path = folder.path(name)
+        if not any(f"{path}/".startswith(f"{given}/") or fnmatchcase(path, given) for given in read):
+            folder.discard(name)
+
+
+def _is_our_table(folder: Folder, name: str) -> bool:
+    if table := _TABLE_FILE.fullmatch(name):
+        with suppress(OSError, pa.ArrowException), folder.open(name) as file:
+            return (pq.read_metadata(file).metadata or {}).get(_MARK) == table[1].encode()
+    return False
 
 
 def _report(answers: Sequence[Answer], inputs: Sequence[str], console: Console) -> bytes | None:
@@ -74,7 +101,7 @@ def _write_tables(answers: Sequence[Answer], opened: Callable[[str], Any]) -> No
     def flush(name: str) -> None:
         parts, sizes[name] = waiting.pop(name), 0
         if name not in writers:
-            schema = parts[0].schema
+            schema = parts[0].schema.with_metadata({_MARK: name})
             # Measurements seldom repeat, and the search for repeats takes longer than the writing.
             repeating = [
                 one.name for one in schema if pa.types.is_string(one.type) or pa.types.is_integer(one.type)

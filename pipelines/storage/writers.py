@@ -20,7 +20,7 @@ from corestream.pipelines.storage.sharing import check_outlives_driver
 
 # A spreadsheet runs a cell that begins with one of these, even when it is quoted.
 _FORMULA = r"^(\s*[=+\-@]|[\t\r])"
-# Our own parts. Nothing else in an output folder is ever deleted.
+# Our own parts. Nothing else in an output folder is deleted when they are replaced.
 PART = re.compile(r"rows-\d{5,}\.parquet")
 # Lies in an output folder while its parts are of two runs.
 INCOMPLETE = "_INCOMPLETE"

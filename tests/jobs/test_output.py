@@ -93,3 +93,16 @@ def test_a_degenerate_table_still_gets_a_sound_report(cli, command, table):
     ran = cli(f"{command} odd.parquet --output out")
     assert "encountered" not in ran.err
     assert not re.search(r"(?<![a-z])(nan|inf)(?![a-z])", Path("out/report.html").read_text() + ran.out)
+
+
+def test_a_reused_folder_loses_the_earlier_tables_and_none_of_the_users_files(cli, shops):
+    cli("elbow shops.csv --k 2:3 --id shop --output out")
+    Path("out/kept.parquet").write_bytes(Path("out/curve.parquet").read_bytes())
+    Path("out/broken.parquet").write_text("not Parquet")
+    shops.to_parquet("out/cost.parquet")
+    cli("center out/coreset.parquet --columns visits,spend --output out")
+    new = {"result.json", "report.html", "model.cstream", "center.parquet"}
+    users = {"kept.parquet", "broken.parquet", "cost.parquet"}
+    assert set(contents("out")) == new | users | {"coreset.parquet"}
+    cli("center shops.csv --id shop --output out")
+    assert set(contents("out")) == new | users
