@@ -15,15 +15,8 @@ from corestream.pipelines.flags.reading import FORMATS, ReadingFlags
 from corestream.pipelines.flags.rows import RowFlags
 from corestream.pipelines.readers.basics.limits import MAX_SPARSE_WIDTH
 
-_CHOICES = {
-    "on_bad_rows": ("skip", "fail"),
-    "format": FORMATS,
-    "decimal": (".", ","),
-    "thousands": (",", ".", " ", "'"),
-    "date_order": ("dmy", "mdy", "ymd"),
-    "index_base": (0, 1),
-    "time_unit": ("s", "ms", "us", "ns", "digits"),
-}
+# The flags that take any text. The others have been checked by their kind of value.
+_CHOICES = {"format": FORMATS, "decimal": (".", ","), "thousands": (",", ".", " ", "'")}
 # These are hard to type in a shell.
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "pipe": "|"}
 
@@ -111,8 +104,6 @@ class Selection(RowFlags, KeyFlags, ReadingFlags):
             raise Error(f"--separator must be one ASCII character, 'tab' or 'space', not {mark!r}.")
         if self.decimal is not None and self.decimal == self.thousands:
             raise Error(f"--decimal and --thousands must differ, and both are {self.decimal!r}.")
-        if self.skip_lines is not None and self.skip_lines < 0:
-            raise Error(f"--skip-lines must be 0 or more, not {self.skip_lines}.")
         if self.encoding is not None:
             try:
                 "".encode(codecs.lookup(self.encoding).name)
