@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import threading
 from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -58,18 +57,13 @@ def plan_files(
     return source
 
 
-def new_files(
-    inputs: Sequence[str],
-    seen: Container[str],
-    patience: timedelta | None = None,
-    stopping: threading.Event | None = None,
-) -> list[File]:
+def new_files(inputs: Sequence[str], seen: Container[str], patience: timedelta | None = None) -> list[File]:
     """Wait for a stream's next files of data, whose URLs are not among those `seen`."""
 
     def unseen(listing: list[File]) -> list[File]:
         return [file for file in listing if file.url not in seen and is_stream_data(file)]
 
-    return settled_files(inputs, unseen, patience, stopping)
+    return settled_files(inputs, unseen, patience)
 
 
 def is_stream_data(file: File) -> bool:
