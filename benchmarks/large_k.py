@@ -9,6 +9,8 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import product
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +21,9 @@ from benchmarks import real_data
 from benchmarks.data import CACHE
 from benchmarks.harness import RELEASE, ROOT, main, process, report, timed
 from benchmarks.real_data import Table
+from benchmarks.trials import Trials
+
+ROUNDS = 3
 
 embeddings = cache(real_data.embeddings)
 
@@ -74,22 +79,34 @@ def compare(
     )
     exact, estimate = cost(rows, mine[1].centers), mine[1].cost
     note = f"our estimate: {estimate.low / exact:.4f} to {estimate.high / exact:.4f} of the truth"
+    sizes = np.bincount(mine[1].predict(rows, threads=2), minlength=mine[1].k)
+    weights = Trials(np.array([mine[1].weights_low, mine[1].weights, mine[1].weights_high, sizes]).T)
+    if not mine[1].exact:
+        note += f"; {weights.coverage:.1%} of the weights hold, at {weights.width:.1f} errors"
     report(f"{name}: cost", exact / cost(rows, theirs[1]), at_most=cost_at_most, note=note)
 
 
+def race(k: int, threads: int, hierarchical: bool, *targets: float) -> None:
+    """Each side's fastest of a few runs. They take turns, so that a slow spell of the machine hits both."""
+    rows, effort = embeddings(), "fast" if hierarchical else "default"
+    runs = [
+        (ours(rows, k, threads, effort=effort), super_kmeans(rows, k, threads, hierarchical))
+        for _ in range(ROUNDS)
+    ]
+    name = f"k = {k:,}, threads = {threads}, over {'hierarchical' if hierarchical else 'flat'} SuperKMeans"
+    mine, theirs = (min(side, key=itemgetter(0)) for side in zip(*runs, strict=True))
+    compare(name, rows, mine, theirs, *targets)
+    report("    time, in the worst round", max(one[0] / other[0] for one, other in runs))
+
+
 def flat() -> None:
-    rows = embeddings()
-    for k in (1000, 4096):
-        for threads in (1, 2):
-            race = ours(rows, k, threads), super_kmeans(rows, k, threads, hierarchical=False)
-            compare(f"k = {k:,}, threads = {threads}, over flat SuperKMeans", rows, *race, 0.5, 0.99)
+    for k, threads in product((1000, 4096), (1, 2)):
+        race(k, threads, False, 0.5, 0.99)
 
 
 def hierarchical() -> None:
-    rows = embeddings()
     for k in (1000, 4096):
-        race = ours(rows, k, 1, effort="fast"), super_kmeans(rows, k, 1, hierarchical=True)
-        compare(f"k = {k:,}, fast, over hierarchical SuperKMeans", rows, *race, 1, 1)
+        race(k, 1, True, 1, 1)
 
 
 def faiss() -> None:
@@ -105,8 +122,8 @@ def faiss() -> None:
 
 def true_embeddings() -> None:
     rows = real_data.true_embeddings()
-    race = ours(rows, 256, 1), super_kmeans(rows, 256, 1, hierarchical=False)
-    compare("whole model, k = 256, over flat SuperKMeans", rows, *race)
+    both = ours(rows, 256, 1), super_kmeans(rows, 256, 1, hierarchical=False)
+    compare("whole model, k = 256, over flat SuperKMeans", rows, *both)
 
 
 _RELEASED = """

@@ -139,16 +139,19 @@ def finite(name: str, rows: Rows, columns: Sequence[str] | None = None) -> Rows:
     squares = _sum_of_squares(values)
     if not squares <= MAX_MAGNITUDE**2:
         _refuse_first_bad_value(name, rows, columns)
-    low, high = _FLOAT32_SQUARES
-    if values.dtype == np.float32 and not low * values.size <= squares <= high and values.any():
+    if values.dtype == np.float32 and not _suit(values, squares) and values.any():
         return rows.astype(np.float64)
     return rows
 
 
 def is_moderate(values: Array) -> bool:
     """Whether `finite` would return these dense rows as they are."""
+    return _suit(values, _sum_of_squares(values))
+
+
+def _suit(values: Array, squares: float) -> bool:
     low, high = _FLOAT32_SQUARES if values.dtype == np.float32 else (0.0, MAX_MAGNITUDE**2)
-    return low * values.size <= _sum_of_squares(values) <= high
+    return low * values.size <= squares <= high
 
 
 def _sum_of_squares(values: Array) -> float:

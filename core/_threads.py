@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from corestream import _checks
 from corestream._blas import one_blas_thread
@@ -74,6 +74,17 @@ def run_in_threads(work: Callable[[T], None], pieces: Iterable[T], threads: int)
         wait(started)
     for other in started:
         other.result()
+
+
+def side_by_side(first: Callable[[], T], second: Callable[[], R], threads: int) -> tuple[T, R]:
+    """The results of two unlike pieces of work."""
+    found: list[Any] = [first, second]
+
+    def work(at: int) -> None:
+        found[at] = found[at]()
+
+    run_in_threads(work, (0, 1), threads)
+    return found[0], found[1]
 
 
 @cache

@@ -13,6 +13,7 @@ from corestream.kernels.vectors import RELAXED, load, shuffle
 
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _WORDS = ir.VectorType(ir.IntType(32), LANES)
+_SHORTS = ir.VectorType(ir.IntType(16), 2 * LANES)
 _MASK = ir.IntType(64)
 
 
@@ -46,33 +47,71 @@ def score_short_panel(
             context, builder, signature, args, (0, 1, 2, 3, 5, 6)
         )
         columns, depth = (builder.extract_value(array.shape, 1) for array in (left, right))
-        # Two columns at a time travel as one 32-bit word.
+        # Columns travel as 32-bit words.
+        is_bytes = rows.dtype.bitwidth == 8
         words = (
             builder.bitcast(left.data, _WORDS.element.as_pointer()),
-            builder.lshr(columns, columns.type(1)),
+            builder.lshr(columns, columns.type(2 if is_bytes else 1)),
         )
         lines = builder.gep(builder.bitcast(right.data, _WORDS.as_pointer()), [builder.mul(args[4], depth)])
-        first = builder.mul(args[4], depth.type(2 * LANES))
-        lane_steps, constants = (
-            load(builder, lane_terms.data, builder.add(first, depth.type(at)), _FLOATS) for at in (0, LANES)
+        first = builder.mul(args[4], depth.type(3 * LANES))
+        lane_steps, constants, starts = (
+            load(builder, lane_terms.data, builder.add(first, depth.type(at * LANES)), _FLOATS)
+            for at in range(3)
         )
 
         def add(total: Any, value: Any, line: Any) -> Any:
+            if is_bytes:
+                return builder.add(total, _byte_products(context, builder, value, line))
             # LLVM knows this pattern as one instruction: pmaddwd on x86, or vpdpwssd where there is one.
-            shorts, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
-            products = builder.mul(
-                *(builder.sext(builder.bitcast(side, shorts), wide) for side in (value, line))
-            )
-            halves = (shuffle(builder, products, products, list(range(at, 2 * LANES, 2))) for at in (0, 1))
-            return builder.add(total, builder.add(*halves))
+            wide = ir.VectorType(_WORDS.element, 2 * LANES)
+            sides = (builder.sext(builder.bitcast(side, _SHORTS), wide) for side in (value, line))
+            return builder.add(total, _pair_sums(builder, builder.mul(*sides)))
 
-        for row, at, total in _sums(context, builder, pairs, words, (lines, depth), _WORDS(None), add):
+        zero = _SHORTS(None) if is_bytes else _WORDS(None)
+        for row, at, total in _sums(context, builder, pairs, words, (lines, depth), zero, add):
+            if is_bytes:
+                # The sums may have wrapped on the way, and come right at the end.
+                total = _pair_sums(builder, total)
+                total = builder.add(total, builder.trunc(builder.fptosi(starts, _WORDS), total.type))
             step = builder.fmul(lane_steps, _splat(builder, builder.load(builder.gep(row_steps.data, [row]))))
             score = builder.fadd(builder.fmul(builder.sitofp(total, _FLOATS), step), constants)
             _store(builder, score, out.data, builder.add(at, args[7]))
         return context.get_dummy_value()
 
     return types.void(rows, steps, panels, terms, types.intp, picks, scores, types.intp), generate
+
+
+def _byte_products(context: Any, builder: Any, unsigned: Any, signed: Any) -> Any:
+    """The products of two vectors' bytes, added in pairs as int16."""
+    sides = [builder.bitcast(side, ir.VectorType(ir.IntType(8), 4 * LANES)) for side in (unsigned, signed)]
+    if not _has(context, "avx2", 3):
+        wide = ir.VectorType(_SHORTS.element, 4 * LANES)
+        return _pair_sums(builder, builder.mul(builder.zext(sides[0], wide), builder.sext(sides[1], wide)))
+
+    def instruction(name: str, first: Any, second: Any) -> Any:
+        kind = ir.FunctionType(ir.VectorType(_SHORTS.element, first.type.count // 2), [first.type] * 2)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [first, second])
+
+    if _has(context, "avx512bw", 4):
+        return instruction("llvm.x86.avx512.pmaddubs.w.512", *sides)
+    halves = (
+        [shuffle(builder, side, side, list(range(at, at + 2 * LANES))) for side in sides]
+        for at in (0, 2 * LANES)
+    )
+    low, high = (instruction("llvm.x86.avx2.pmadd.ub.sw", *half) for half in halves)
+    return shuffle(builder, low, high, list(range(2 * LANES)))
+
+
+def _pair_sums(builder: Any, vector: Any) -> Any:
+    lanes = (list(range(at, vector.type.count, 2)) for at in (0, 1))
+    return builder.add(*(shuffle(builder, vector, vector, each) for each in lanes))
+
+
+def _has(context: Any, feature: str, version: int) -> bool:
+    """Whether numba's target has an x86 `feature`, which every processor from x86-64-v`version` on has."""
+    _, cpu, features = context.codegen().magic_tuple()
+    return f"+{feature}" in features.split(",") or cpu in (f"x86-64-v{version}", "x86-64-v4")
 
 
 def _sums(
@@ -83,8 +122,7 @@ def _sums(
     `rows` is a pointer and a stride, and `lines` a pointer and a count.
     """
     # AVX2 has registers for half of the sums at a time.
-    _, cpu, features = context.codegen().magic_tuple()
-    at_once = BLOCK if "+avx512f" in features or cpu == "x86-64-v4" else BLOCK // 2
+    at_once = BLOCK if _has(context, "avx512f", 4) else BLOCK // 2
 
     def pick(place: int, field: int) -> Any:
         return builder.load(builder.gep(pairs.data, [rows[1].type(2 * place + field)]))

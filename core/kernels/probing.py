@@ -1,10 +1,11 @@
 """Each point's few nearest among the likely centers: those of the groups whose pivots are nearest to it.
 
-Scores are as in `shortlist`, but from values rounded to int16, which multiply twice as fast. Each point and
-each center has a step of its own. `owners` names the center in each lane of the panels, or is -1 for padding.
+Scores are as in `shortlist`, but from values rounded to int16, which multiply twice as fast, or to bytes,
+which do so again. Each point and each center has a step of its own. `owners` names the center in each lane
+of the panels, or is -1 for padding.
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,50 +14,89 @@ from corestream.kernels.jit import kernel
 from corestream.kernels.shortlist import LEAST_DOUBT, TOO_FAR, settle
 from corestream.kernels.simd import AHEAD, BLOCK, LANES, find_at_most, lane_bar, prefetch, score_short_panel
 
-# Points are their values, steps and doubts. Panels are their values, and each lane's step and constant.
+# Points are their values, steps and doubts. Panels are their values, and each lane's `simd` terms.
 Shorts: TypeAlias = tuple[Array, Array, Array]
 Panels: TypeAlias = tuple[Array, Array]
 
-# Every vector is scaled to this length. With room for its rounding, no sum of products then passes int32.
-_LENGTH = 32_000
-# Five standard deviations of a score's rounding, over the squared lengths that enter it.
-_DOUBT = 2 / _LENGTH
 # The groups that one `lane_bar` looks for. Near `LANES` its bar lets through too many more.
 _PER_BAR = 10
 
 
+class Grain(NamedTuple):
+    """How vectors are rounded, so that no sum of products overflows.
+
+    Attributes:
+        length: what a vector is scaled to, unless that takes a value past `peak` or the sum of the values'
+            squares past `squares`.
+        offset: added to a point's values, since of two bytes that are multiplied one has no sign.
+        doubt: how far a score may be off, in steps times the vectors' length. One deviation is 0.4.
+    """
+
+    length: float
+    peak: float
+    squares: float
+    offset: float
+    doubt: float
+
+
+SHORT = Grain(32_000.0, 32_767.0, 2e9, 0.0, 2.0)
+BYTE = Grain(178.0, 63.0, 32_767.0, 64.0, 0.6)
+
+
 @kernel
-def shorten(points: Array, index: Array, origin: Array, factor: float, inmost: float) -> Shorts:
-    """`points[index]`, moved by `origin` and multiplied by `factor`. See `shortlist.roughen` for `inmost`."""
+def shorten(
+    points: Array, index: Array, frame: tuple[Array, float, float], grain: tuple[float, ...], values: Array
+) -> tuple[Array, Array]:
+    """Fill in `values` from `points[index]`, and return their steps and doubts.
+
+    `frame` is the origin, factor and `inmost` of `shortlist.roughen`, and `grain` a Grain as a plain tuple.
+    """
+    (origin, factor, inmost), (full, peak, most, offset, doubt) = frame, grain
     width, moved = points.shape[1], np.empty(points.shape[1], np.float32)
-    values = np.empty((len(index), width + 2 * LANES), np.int16)
-    steps, doubts = np.empty(len(index), np.float32), np.empty(len(index), np.float32)
+    steps, doubts = np.zeros(len(index), np.float32), np.empty(len(index), np.float32)
     for i in range(len(index)):
         prefetch(points, index[min(i + AHEAD, len(index) - 1)])
         row, length = np.uintp(index[i]), np.float32(0)
         for j in range(width):
             moved[j] = (points[row, j] - origin[j]) * factor
             length += moved[j] * moved[j]
-        usable = LEAST_DOUBT < length < TOO_FAR
-        steps[i] = np.sqrt(length) / _LENGTH if usable else 0.0
-        doubts[i] = _DOUBT * (length + inmost) + LEAST_DOUBT if length < TOO_FAR else np.inf
-        stretch = np.float32(1) / steps[i]
-        for j in range(width):
-            values[i, j] = np.int32(np.rint(moved[j] * stretch)) if usable else 0
-    return values, steps, doubts
+        if not LEAST_DOUBT < length < TOO_FAR:
+            values[i, :] = 0
+            doubts[i] = doubt / full * (length + inmost) + LEAST_DOUBT if length < TOO_FAR else np.inf
+            continue
+        reach = full
+        while True:
+            stretch = np.float32(reach / np.sqrt(length))
+            squares = along = beyond = np.float32(0)
+            for j in range(width):
+                value = np.rint(moved[j] * stretch)
+                values[i, j] = np.int32(value + np.float32(offset))
+                squares += value * value
+                along += value * moved[j]
+                beyond += np.float32(1) if abs(value) > np.float32(peak) else np.float32(0)
+            if squares <= most and not beyond:
+                break
+            reach *= 0.9
+        # This step leaves no bias where all values round one way, as those of a binary embedding do.
+        steps[i], doubts[i] = length / along, doubt / reach * (length + inmost) + LEAST_DOUBT
+    return steps, doubts
 
 
 @kernel
-def fill_panels(centers: Shorts, lengths: Array, owners: Array, panels: Panels) -> None:
-    """Lay `centers[owners]`, whose squared lengths are `lengths`, into zeroed panels."""
+def fill_panels(centers: Shorts, offset: int, lengths: Array, owners: Array, panels: Panels) -> None:
+    """Lay `centers[owners]`, less `offset`, into zeroed panels. `lengths` are their squared lengths."""
     (values, steps, _), (lines, terms) = centers, panels
+    each = lines.shape[2] // LANES
     for place in range(len(owners)):
         panel, lane, center = place // LANES, place % LANES, owners[place]
         terms[panel, 1, lane] = np.inf
         if center >= 0:
+            total = np.int32(0)
+            for j in range(each * lines.shape[1] if steps[center] else 0):
+                lines[panel, j // each, each * lane + j % each] = np.int32(values[center, j]) - offset
+                total += np.int32(values[center, j]) - offset
             terms[panel, 0, lane], terms[panel, 1, lane] = -steps[center], lengths[center] / 2
-            for j in range(2 * lines.shape[1]):
-                lines[panel, j // 2, 2 * lane + j % 2] = values[center, j]
+            terms[panel, 2, lane] = -offset * total
 
 
 @kernel

@@ -120,20 +120,19 @@ def score_short_panel(
     scores: Array,
     shift: int,
 ) -> None:
-    """`score_panel` for int16 values, of which a line has two columns for each lane.
+    """`score_panel` for int16 values, of which a line has two columns for each lane; or bytes, and four.
 
-    A lane's sum is multiplied by the row's step and by the first of its two `terms`, and added to the second.
+    A lane's sum starts from the third of its `terms`, is multiplied by the row's step and by the first, and
+    is added to the second. Bytes are 0 to 127 in `rows` and int8 in `panels`, and their sum fits int16.
     """
-    lines = panels[panel]
+    lines, each = panels[panel], panels.shape[2] // LANES
     for pair in range(BLOCK):
         i, at = picks[pair, 0], picks[pair, 1] + shift
         for lane in range(LANES):
-            total = 0
+            total = np.int32(terms[panel, 2, lane])
             for line in range(len(lines)):
-                total += (
-                    rows[i, 2 * line] * lines[line, 2 * lane]
-                    + rows[i, 2 * line + 1] * lines[line, 2 * lane + 1]
-                )
+                for j in range(each):
+                    total += np.int32(rows[i, each * line + j]) * np.int32(lines[line, each * lane + j])
             scores[at + lane] = total * steps[i] * terms[panel, 0, lane] + terms[panel, 1, lane]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from corestream._block import Block
-from corestream._rows import Array, dense, flattened, is_sparse, runs, squared_lengths
+from corestream._rows import Array, dense, flattened, is_sparse
 from corestream._space import Space
 from corestream._state import Fields, State
 from corestream.kernels import admission
@@ -16,6 +16,7 @@ from corestream.kernels.simd import SQUARE, blank, padded
 from corestream.sampling.history import pool_looseness
 from corestream.sampling.sample import Sample
 from corestream.sampling.sampler import Sampler
+from corestream.solvers.points import Points
 from corestream.solvers.seeding import Assignment
 
 # The filter keeps rows at the rate of a coreset this many times `size`: a little above what a reduction
@@ -143,8 +144,8 @@ class AnchorSampler(Sampler):
         old = self._held.take(positions[:cut], weights[:cut])
         new = Sample.of(block, positions[cut:] - held, weights[cut:])
         labels, reach = labels[order[cut:]].astype(np.intp), np.empty(len(new))
-        for piece in runs(len(new), max(_CHUNK_VALUES // block.width, 1)):
-            reach[piece] = squared_lengths(self._space.rows(new.rows[piece]) - self._anchors[labels[piece]])
+        if len(new):
+            reach = Points.of(new.rows, space=self._space).squared_distances(self._anchors, labels)
         return Sample.concat([old, new.survivors(self._loose, reach)]), order
 
     def held(self) -> list[Sample]:

@@ -12,7 +12,7 @@ from corestream.kernels.admission import sensitivities
 from corestream.sampling.history import CellGeometry
 from corestream.sampling.thinning import Design
 from corestream.solvers.center_index import CenterIndex
-from corestream.solvers.descent import recenter
+from corestream.solvers.descent import recenter, relative_weights
 from corestream.solvers.points import Points, Recall
 from corestream.solvers.projection import power_average
 from corestream.solvers.seeding import Assignment, seed
@@ -31,8 +31,6 @@ _FEWEST_ANCHORS, _LITTLE_MORE = 32, 1.25
 _TRIALS, _LUCKY = 1024, 0.35
 # A point whose anchor is missed looks costly, which only makes it more likely to be kept.
 _RECALL = Recall(0.95, 1.0)
-# A row scores as if it had at least this share of the heaviest one's weight, so that 1 / weight is finite.
-_LIGHTEST = 1e-280
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,7 +96,7 @@ def _between(assignment: Assignment, weights: Array) -> float:
 
 def _scores(assignment: Assignment, weights: Array, z: float) -> Array:
     labels, costs = assignment.labels, assignment.relative_costs(z)
-    weights = np.maximum(weights / weights.max(), _LIGHTEST)
+    weights = relative_weights(weights)
     mass, cell_costs = np.bincount(labels, weights), np.bincount(labels, weights * costs)
     return weights * sensitivities(costs, labels, mass, cell_costs, float(cell_costs.sum()))
 

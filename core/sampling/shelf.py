@@ -46,9 +46,12 @@ class Shelf:
 
     def keep(self, chosen: Sample, source: Array) -> Sample:
         """`chosen`, which has no rows, with the shelf's rows at `source`. The others are given up."""
-        order = np.argsort(source)
-        source = source[order]
-        # No row moves up, so none is overwritten before its turn.
-        for run in runs(len(source), _MOVED_BYTES // self._rows[0].nbytes):
-            self._rows[run] = self._rows.take(source[run], axis=0)
-        return replace(chosen.take(order), rows=self._rows[: len(source)])
+        count, order = len(source), np.full(len(source), -1)
+        inside = source < count
+        order[source[inside]] = np.flatnonzero(inside)
+        # Only the rows beyond the new end move, into the places that were given up.
+        holes, movers = np.flatnonzero(order < 0), np.flatnonzero(~inside)
+        order[holes] = movers
+        for run in runs(len(holes), _MOVED_BYTES // self._rows[0].nbytes):
+            self._rows[holes[run]] = self._rows.take(source[movers[run]], axis=0)
+        return replace(chosen.take(order), rows=self._rows[:count])

@@ -98,7 +98,13 @@ def systematic_sample(odds: Array, order: Array, rng: Generator) -> Array:
 def thin(sample: Sample, design: Design, size: int, rng: Generator) -> Draw:
     """At most `size` rows of `sample`, with weights that stand for all of it."""
     odds = inclusion_probabilities(design.scores, size)
-    return _draw(sample, design, systematic_sample(odds, design.order, rng)[:size], odds)
+    kept = systematic_sample(odds, design.order, rng)[:size]
+    weights = _balanced(sample, design, kept, sample.weights[kept] / odds[kept])
+    before = replace(sample, loose=reshaped(sample, odds)) if design.wanders else sample
+    loose, reach = _history(before, design, kept, weights, sample.weights, odds)
+    drawn = replace(sample.take(kept, weights), loose=loose, reach=reach)
+    stray = None if design.layout is None or reach is None else design.layout.stray(reach, kept)
+    return Draw(drawn, None if design.strata is None else design.strata[kept], kept, stray)
 
 
 def split(sample: Sample, design: Design, size: int, rng: Generator) -> tuple[Draw, Tally]:
@@ -116,22 +122,16 @@ def split(sample: Sample, design: Design, size: int, rng: Generator) -> tuple[Dr
     uncertain = surplus[order] > 0
     fitted = np.zeros(len(sample), bool)
     fitted[systematic_sample(odds, np.concatenate([order[uncertain], order[~uncertain]]), rng)[:size]] = True
-    fitting = _draw(sample, design, order[fitted[order]], odds)
+    kept = order[fitted[order]]
+    standing = _balanced(sample, design, kept, sample.weights[kept] / odds[kept])
+    # A fit needs no history, and without one these rows claim nothing for their order.
+    fitting = Draw(replace(sample, loose=None, reach=None).take(kept, standing), None, kept)
 
     held_out = np.maximum(1 - odds, least)
     weights = _balanced(sample, design, _ALL, sample.own + np.where(fitted, 0, surplus / held_out))
     loose, reach = _history(sample, design, _ALL, weights, surplus, held_out)
     judging = design.tally(replace(sample, weights=weights, loose=loose, reach=reach))
     return fitting, judging if design.strata is None else HeldOut(**vars(judging), whole=sample.weights)
-
-
-def _draw(sample: Sample, design: Design, kept: Array, odds: Array) -> Draw:
-    weights = _balanced(sample, design, kept, sample.weights[kept] / odds[kept])
-    before = replace(sample, loose=reshaped(sample, odds)) if design.wanders else sample
-    loose, reach = _history(before, design, kept, weights, sample.weights, odds)
-    drawn = replace(sample.take(kept, weights), loose=loose, reach=reach)
-    stray = None if design.layout is None or reach is None else design.layout.stray(reach, kept)
-    return Draw(drawn, None if design.strata is None else design.strata[kept], kept, stray)
 
 
 def _history(

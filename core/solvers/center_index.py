@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from corestream._rows import Array, runs
+from corestream._rows import Array, runs, squared_lengths
 from corestream._threads import run_in_threads
 from corestream.kernels import probing, shortlist
 from corestream.kernels.centers import listed_distances, offset_sums
@@ -27,6 +27,9 @@ _PER_SCORE, _PER_ROUTE = 6, 24_000
 # A point's scores and their bookkeeping take 12 bytes each. This many are held at once.
 _SCORES = 1 << 21
 _RUN = 1024
+# Bytes put a score off by a quarter of a percent of the vectors' squared lengths. They serve at these widths,
+# if nine in ten centers lie this share of that from their pivot, and need their step raised by no more.
+_BYTE_WIDTHS, _APART, _COARSER = range(64, 4097), 0.1, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class CenterIndex:
         self._panels: Array | None = None
         self._groups: _Groups | None = None
         self._centers: Array | None = None
+        self._grain = probing.SHORT
 
     def prepare(self, probes: int | None, threads: int = 1) -> None:
         """Build what a search with that many `probes` needs."""
@@ -147,10 +151,25 @@ class CenterIndex:
         return lengths[:, 0]
 
     def _shorten(self, points: Array, index: Array) -> probing.Shorts:
-        return probing.shorten(points, index, self._origin, self._factor, self._inmost)
+        # The spare values keep the rows of a block from falling on the same lines of the cache.
+        dtype, spare = (np.uint8, 4 * LANES) if self._grain is probing.BYTE else (np.int16, 2 * LANES)
+        values = np.empty((len(index), points.shape[1] + spare), dtype)
+        frame = self._origin, self._factor, self._inmost
+        return values, *probing.shorten(points, index, frame, tuple(self._grain), values)
+
+    def _suits_bytes(self, centers: Array, pivots: Array, labels: Array) -> bool:
+        if self._width not in _BYTE_WIDTHS:
+            return False
+        some = np.arange(0, self.count, self.count // 256 + 1)
+        moved = centers[some, : self._width] - self._origin[: self._width]
+        lengths = squared_lengths(moved)
+        is_apart = squared_lengths(centers[some] - pivots[labels[some]]) >= _APART * lengths
+        peaks = np.abs(moved).max(axis=1) * probing.BYTE.length / probing.BYTE.peak
+        return bool(np.mean(is_apart & (peaks <= _COARSER * np.sqrt(lengths))) >= 0.9)
 
     def _grouped(self, centers: Array, threads: int) -> _Groups:
         pivots, labels = _pivots(centers, self.group_count, threads)
+        self._grain = probing.BYTE if self._suits_bytes(centers, pivots, labels) else probing.SHORT
         members = np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1])
         lanes = [_whole_panels(group) for group in members]
         owners, starts = np.concatenate(lanes), np.cumsum([0, *map(len, lanes)]) // LANES
@@ -160,11 +179,13 @@ class CenterIndex:
         )
 
     def _short_panels(self, centers: Array, owners: Array) -> probing.Panels:
-        count, depth = len(owners) // LANES, -(-self._width // 2)
-        lines = blank(count * depth, 2 * LANES, np.int16).reshape(count, depth, 2 * LANES)
-        panels = lines, np.zeros((count, 2, LANES), np.float32)
+        dtype, each = (np.int8, 4) if self._grain is probing.BYTE else (np.int16, 2)
+        count, depth = len(owners) // LANES, -(-self._width // each)
+        lines = blank(count * depth, each * LANES, dtype).reshape(count, depth, each * LANES)
+        panels = lines, np.zeros((count, 3, LANES), np.float32)
         lengths = self._from_origin(centers) * self._factor * self._factor
-        probing.fill_panels(self._shorten(centers, np.arange(len(centers))), lengths, owners, panels)
+        shorts = self._shorten(centers, np.arange(len(centers)))
+        probing.fill_panels(shorts, int(self._grain.offset), lengths, owners, panels)
         return panels
 
 

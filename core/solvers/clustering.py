@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from corestream._rows import Array
-from corestream.solvers.descent import Descent, Partition, recenter
+from corestream.solvers.descent import Descent, Partition, recenter, relative_weights
 from corestream.solvers.effort import EFFORTS, Effort
 from corestream.solvers.joining import join
 from corestream.solvers.points import Points
@@ -37,9 +37,8 @@ _STRIDE = 0.3
 _RESTART_WORK = 1_000_000
 # A warm-up has at least this many points, and at most this share of all.
 _FEWEST_POINTS, _WARM_SHARE = 5_000, 0.6
-# No point weighs less than this share of the heaviest. One that underflowed to nothing would be left with no
-# center when its own is dropped as idle.
-_LIGHTEST = 1e-280
+# The first centers grow on this many points for each, until the last of their steps.
+_GROWING_POINTS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +51,20 @@ class Search:
 
     def start(self, k: int) -> Partition:
         """A first solution, joined from twice as many centers as are wanted, or from fewer at a large k."""
-        descent, counts = self.descent, [_crowd(k) if k >= _MANY else 2 * k if k > 1 else 1]
-        while counts[-1] > EXACT_SEEDS:
-            counts.append(-(-counts[-1] // GROWTH))
-        seeds = seed(descent.points, descent.weights, counts.pop(), descent.z, self.rng)
-        current = self.survey(recenter(descent.points, descent.weights, seeds, descent.z))
-        for count in reversed(counts):
-            current = self.crowded(descent.descend(current, 0, 1), count)
-        return self.settle(current, k)
+        return self.settle(self.grown(_crowd(k) if k >= _MANY else 2 * k if k > 1 else 1), k)
+
+    def grown(self, count: int) -> Partition:
+        """That many centers: seeds, or a share of them with a step taken, and spares."""
+        descent, fewer = self.descent, -(-count // GROWTH)
+        if count <= EXACT_SEEDS:
+            seeds = seed(descent.points, descent.weights, count, descent.z, self.rng)
+            return self.survey(recenter(descent.points, descent.weights, seeds, descent.z))
+        enough = max(_GROWING_POINTS * count, _FEWEST_POINTS)
+        if enough > _WARM_SHARE * len(descent.points):
+            return self.crowded(descent.descend(self.grown(fewer), 0, 1), count)
+        some = descent.subset(np.sort(self.rng.choice(len(descent.points), enough, replace=False)))
+        smaller = replace(self, descent=some)
+        return self.survey(smaller.crowd(some.descend(smaller.grown(fewer), 0, 1), count))
 
     def survey(self, centers: Array, before: Partition | None = None) -> Partition:
         return self.descent.survey(centers, self.effort.recall, self.rng, before)
@@ -130,7 +135,8 @@ class Search:
         if effort.last_recall:
             current = descent.survey(current.centers, effort.last_recall, self.rng, current)
         last = descent.descend(current, fine)
-        return replace(last, centers=recenter(descent.points, descent.weights, last, descent.z), stale=True)
+        centers = recenter(descent.points, descent.weights, last, descent.z)
+        return replace(last, centers=centers, stale=True, centered=True)
 
 
 class Clusterer:
@@ -138,8 +144,7 @@ class Clusterer:
 
     def __init__(self, points: Points, weights: Array, z: float, effort: Effort = EFFORTS["default"]) -> None:
         self.effort = effort.for_width(points.width)
-        shares = np.maximum(weights / weights.max(), _LIGHTEST)
-        self.descent = Descent(points, shares, float(z), self.effort.shortlist)
+        self.descent = Descent(points, relative_weights(weights), float(z), self.effort.shortlist)
         self._last: tuple[Array, Array] | None = None
 
     def solve(self, k: int, rng: Generator, progress: Progress | None = None) -> Array:

@@ -22,6 +22,7 @@ from corestream.solvers.seeding import Assignment
 MAX_STEPS = 100
 # A sweep stops this often to move the points that want to. More often gains little, and idles the threads.
 _TURNS = 8
+_LIGHTEST = 1e-280
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +32,18 @@ class Partition(Assignment):
     Attributes:
         radius: the z-th root of the cost.
         stale: whether the centers have moved since the distances were taken.
-        centered: whether each center is the mean of its points.
+        centered: at z = 2, whether each center is the mean of its points.
     """
 
     shortlist: Array
     radius: float
     stale: bool = False
     centered: bool = False
+
+
+def relative_weights(weights: Array) -> Array:
+    """Shares of the heaviest. None underflows, which would leave its point with no center and no score."""
+    return np.asarray(np.maximum(weights / weights.max(), _LIGHTEST))
 
 
 def recenter(points: Points, weights: Array, current: Assignment, z: float) -> Array:
@@ -108,9 +114,7 @@ class Descent:
         The threads find the points that want to move, and one of them then moves those in their order.
         """
         weights, lists, mass = self.weights, current.shortlist, self.mass(current)
-        # Joined means are the means of their unions.
-        is_centered = current.stale or current.centered
-        centers = padded(current.centers if is_centered else recenter(points, weights, current, 2))
+        centers = padded(current.centers if current.centered else recenter(points, weights, current, 2))
         labels, offers, squared = current.labels.copy(), np.empty_like(current.labels), np.empty(len(weights))
 
         def look(run: slice) -> None:

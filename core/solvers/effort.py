@@ -51,8 +51,8 @@ class Effort:
         if width > _NARROW:
             return self
         (each, rounds), later = self.warm_ups[0], self.warm_ups[1:]
-        warm_ups = ((each, rounds), *(later or ((3 * each, rounds),)))
-        finer = replace(self, rough=self.rough / 2, fine=self.fine / 3, worthwhile=self.worthwhile / 4)
+        warm_ups = ((each, rounds + 1), *(later or ((3 * each, rounds + 1),)))
+        finer = replace(self, rough=self.rough / 2, fine=self.fine / 5, worthwhile=self.worthwhile / 4)
         return replace(finer, shortlist=max(self.shortlist - 1, 3), warm_ups=warm_ups, second_round=True)
 
 
@@ -64,26 +64,26 @@ EFFORTS = {
         rough=4e-3,
         fine=3e-3,
         worthwhile=5e-2,
-        warm_ups=((20, 1),),
+        warm_ups=((20, 0),),
         second_round=False,
-        fitted=0.5,
+        fitted=1,
         starts=3,
         counted=256,
-        counting=Recall(0.92, 0.01, 2048),
+        counting=Recall(0.88, 0.015, 1024),
     ),
     "default": Effort(
         shortlist=4,
-        recall=Recall(0.85, 0.02),
-        last_recall=Recall(0.9, 0.01),
+        recall=Recall(0.8, 0.025),
+        last_recall=Recall(0.94, 0.005),
         rough=1.4e-3,
-        fine=3e-4,
+        fine=5e-4,
         worthwhile=2e-2,
-        warm_ups=((40, 2),),
+        warm_ups=((40, 1),),
         second_round=False,
         fitted=2,
         starts=10,
         counted=512,
-        counting=Recall(0.97, 0.002, 2048),
+        counting=Recall(0.96, 0.004, 2048),
     ),
     "thorough": Effort(
         shortlist=6,

@@ -41,7 +41,8 @@ def join(descent: Descent, current: Partition, k: int, most: float = np.inf) -> 
     labels, shortlist = homes[current.labels], homes.astype(np.int32)[current.shortlist]
     # An idle center gives its place on a list to the point's own.
     np.copyto(shortlist, labels[:, None], where=shortlist < 0, casting="unsafe")
-    return Partition(centers, labels, current.squared, shortlist, current.radius, stale=True)
+    # Joined means are the means of their unions.
+    return Partition(centers, labels, current.squared, shortlist, current.radius, stale=True, centered=True)
 
 
 def _join_some(

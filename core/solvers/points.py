@@ -14,6 +14,7 @@ from corestream._rows import Array, Rows, is_sparse, runs, squared_lengths
 from corestream._space import Space
 from corestream._threads import in_threads, run_in_threads
 from corestream.kernels import centers as kernels
+from corestream.kernels.descent import choose
 from corestream.kernels.halves import gather_wide
 from corestream.kernels.simd import BLOCK, LANES, as_padded
 from corestream.solvers.center_index import CenterIndex
@@ -98,7 +99,8 @@ class Points(ABC):
         """The fewest probes that reach `recall`, or None if a search of all the centers is as quick.
 
         `ceilings` are the squared distances of centers that the points know already, and recall is then
-        among the points that can do better. With the shortlists `known` instead, it is among all.
+        among the points that can do better. With the shortlists `known` instead it is among all, and the
+        lists may need no probe.
         """
         return None
 
@@ -107,6 +109,8 @@ class Points(ABC):
     ) -> tuple[Array, Array]:
         """Each point's nearest center, and its squared distance."""
         index = centers if isinstance(centers, CenterIndex) else CenterIndex(self._wide_enough(centers))
+        if probes == 0 and known is not None:
+            return choose(known, self.listed_distances(index.centers, known))
         labels, squared = self.shortlist(index, 1, probes, known)
         return labels[:, 0].astype(np.intp), squared[:, 0]
 
@@ -203,7 +207,9 @@ class DensePoints(Points):
         )
         seeking = int(np.count_nonzero(needed)) if known is None else len(tried)
         too_few = missed > (1 - recall.share) * max(seeking, len(tried) / _FEWEST_SEEKING)
-        probes = max(int((too_few | (lost > recall.excess * squared[:, 0].sum())).sum()) - 1, 1)
+        probes = max(
+            int((too_few | (lost > recall.excess * squared[:, 0].sum())).sum()) - 1, int(known is None)
+        )
         return probes if centers.probing_pays(probes) else None
 
     def listed_distances(self, centers: Array, shortlist: Array) -> Array:

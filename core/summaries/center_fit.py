@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from corestream._estimate import Estimate
 from corestream._rows import Array
+from corestream._threads import side_by_side
 from corestream.sampling.intervals import NORMAL_QUANTILE
 from corestream.sampling.tally import Tally, Totals
 from corestream.sampling.thinning import split
@@ -34,6 +35,9 @@ _QUICK_COUNT = 1 << 34
 # After a search of the likely centers, this share of the rows, the farthest, meet all of them. That is where
 # a miss can cost much. Then this many rows drawn at random do, to show what is left.
 _SUSPECTS, _CHECKED = 0.01, 4096
+# Misses fall unevenly, on the clusters at the edge of a group, and on small ones more than their share. On
+# embeddings, this many times the mean loss covers what nineteen in twenty clusters of mean size lose or gain.
+_UNEVEN = 3.5
 # What `assign(exact=False)` is tuned to, with room for the chance in the trials.
 _LABELLING = Recall(0.97, 0.01, 4096)
 
@@ -107,24 +111,42 @@ class CenterFit:
 
     def _judged(self, centers: Array) -> tuple[Totals, Estimate, baseline.Baseline]:
         summary, points, k = self._summary, self.points, len(centers)
-        index, probes = CenterIndex(centers), None
-        known = self.clusterer.shortlist(centers) if self._is_whole else None
+        index, likely = CenterIndex(centers), None
         if len(points) * k * points.width > _QUICK_COUNT and k > self._effort.counted:
-            probes = points.probes(index, self._effort.counting, self._rng, known=known)
-        if self._is_whole and not probes:
+            likely = self._likely_nearest(index)
+        if self._is_whole and not likely:
             index = CenterIndex(centers.astype(np.float64))  # a cost that is exact has every digit
-        labels, squared = points.nearest(index, probes, known)
-        if probes:
+        labels, squared = likely or points.nearest(index)
+        if likely:
             suspects = np.flatnonzero(squared > np.quantile(squared, 1 - _SUSPECTS))
             labels[suspects], squared[suspects] = points.subset(suspects).nearest(index)
         # A fit flatters its cost but not its clusters' sizes, so these are counted on every row in hand.
-        weights, cost = summary._tally().totals(labels, k), summary._estimate(self._judging, squared)
-        if probes:
+        weights, cost = side_by_side(
+            partial(summary._tally().totals, labels, k),
+            partial(summary._estimate, self._judging, squared),
+            self._threads if len(labels) > _FEW_ROWS else 1,
+        )
+        if likely:
             weights, cost = self._allowing_for_misses(index, labels, squared, weights, cost)
         fitted = self._fitted, self.clusterer.descent.weights
         unseen = baseline.as_if_unseen(points, index, labels, squared, *fitted)
         sample, judging = summary._sample(), self._judging.weights
         return weights, cost, baseline.of_centers(sample, self._columns, judging, squared, unseen, summary.z)
+
+    def _likely_nearest(self, index: CenterIndex) -> tuple[Array, Array] | None:
+        """Each row's center among the likely ones and its squared distance, if that is the quicker search."""
+        n, known = len(self.points), self.clusterer.shortlist(index.centers)
+        listed = np.arange(n)[slice(0) if known is None else self._fitted]
+        labels, squared, is_exact = np.empty(n, np.intp), np.empty(n), True
+        for rows, lists in ((listed, known), (np.delete(np.arange(n), listed), None)):
+            if len(rows):
+                some = self.points.subset(rows)
+                probes = some.probes(index, self._effort.counting, self._rng, known=lists)
+                if probes is None and is_exact:
+                    return None
+                labels[rows], squared[rows] = some.nearest(index, probes, lists)
+                is_exact = False
+        return labels, squared
 
     @cached_property
     def _columns(self) -> baseline.Columns:
@@ -144,8 +166,9 @@ class CenterFit:
         bias, unseen = float(excess.mean()), 3 * max(float(excess.max()), 0.01 * cost.value) / len(checked)
         margin = NORMAL_QUANTILE * float(excess.std()) / np.sqrt(len(checked)) + unseen
         cost = Estimate(cost.value - bias, max(cost.low - bias - margin, 0.0), cost.high - bias + margin)
-        # Misses fall unevenly, on the clusters at the edge of a group; and each moves a whole row's weight.
+        # Each miss moves a whole row's weight.
         typical = weights.value / np.maximum(np.bincount(labels, minlength=index.count), 1)
-        moved = 2 * missed * weights.value + NORMAL_QUANTILE * np.sqrt(2 * missed * weights.value * typical)
+        moved = _UNEVEN * missed * np.sqrt(weights.value) * np.sqrt(weights.value.mean())
+        moved += NORMAL_QUANTILE * np.sqrt(2 * missed * weights.value * typical)
         below, above = (np.hypot(end - weights.value, moved) for end in (weights.low, weights.high))
         return Totals(weights.value, np.maximum(weights.value - below, 0), weights.value + above), cost

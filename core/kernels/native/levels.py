@@ -29,8 +29,10 @@ LEVELS = {
 
 @cache
 def levels_here() -> list[str]:
-    """The names of the levels that this processor has, the best first."""
+    """The names of the levels that this processor has, the best first; none above numba's own target."""
     flags: set[str] = set()
     with suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
         flags.update(next((line for line in lines if line.startswith("flags")), "").split())
-    return [name for name, level in LEVELS.items() if flags.issuperset(level.flags.split())]
+    found = [name for name, level in LEVELS.items() if flags.issuperset(level.flags.split())]
+    cpus, target = [LEVELS[name].cpu for name in found], os.environ.get("NUMBA_CPU_NAME", "")
+    return found[cpus.index(target) :] if target in cpus else found

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
+from corestream.kernels import probing
 from corestream.solvers.center_index import CenterIndex
 from corestream.solvers.points import Points, Recall
 
@@ -35,6 +36,37 @@ def test_probing_every_group_is_exact_at_any_scale(rng, move):
         labels, squared = Points.of(rows).nearest(index, probes)
         np.testing.assert_allclose(squared, distances.min(axis=1))
         np.testing.assert_allclose(squared, distances[np.arange(500), labels])
+
+
+WIDE = {
+    "normal": (lambda x: x, probing.BYTE),
+    "far and tiny": (lambda x: 1e6 + x * 1e-4, probing.BYTE),
+    "binary": (np.sign, probing.BYTE),
+    "two far clouds": (lambda x: x + 1e3 * (x[:, :1] > 0), probing.SHORT),
+    "spikes": (lambda x: x**7, probing.SHORT),
+}
+
+
+@pytest.mark.parametrize("width", [67, 1536])
+@pytest.mark.parametrize("kind", WIDE)
+def test_wide_rows_are_searched_in_bytes_only_where_that_loses_next_to_nothing(rng, kind, width):
+    move, grain = WIDE[kind]
+    rows, centers = np.split(move(rng.normal(size=(700, width))), [300])
+    # A row on a center has the largest sum of products, and one along an axis the largest value.
+    rows[:100], rows[100:150, 0] = centers[:100], rows[100:150, 0] + 30 * np.ptp(centers[:, 1])
+    index, nearest = CenterIndex(centers), cdist(rows, centers, "sqeuclidean").min(axis=1)
+    labels, squared = Points.of(rows).nearest(index, index.group_count)
+    assert index._grain is grain
+    np.testing.assert_array_equal(labels[:100], np.arange(100))
+    assert np.mean(np.isclose(squared, nearest, rtol=1e-9, atol=0)) > 0.97
+    np.testing.assert_allclose(squared, nearest, rtol=0.01)
+
+
+def test_lists_that_hold_the_nearest_center_need_no_probe(cloud, rng):
+    points, index, right = cloud
+    known = np.column_stack([(right + 1) % index.count, right]).astype(np.int32)
+    assert points.probes(index, Recall(0.99, 0.001), rng, known=known) == 0
+    np.testing.assert_array_equal(points.nearest(index, 0, known)[0], right)
 
 
 def test_of_equal_centers_the_first_wins(rng):

@@ -26,6 +26,7 @@ COMMANDS = (
     "cluster many --k 4 --size 300 --scale standard --categorical auto --impute mean",
     "cluster wide --k 600 --size 2000 --effort fast --normalize --output large",
     "cluster wide --k 600 --memory 45M --effort fast",
+    "cluster apart --k 600 --size 2000 --effort fast",
     "predict wide --model large --approximate --output labels.csv",
     f"regress many {NUMBERS} --target y --size 500 --exact",
     f"regress many {NUMBERS} --target y --size 500 --p 2",
@@ -41,8 +42,13 @@ def write_tables(folder, dtype):
     table = pa.table(
         columns | {"kind": rng.choice(["x", "y"], n), "shop": rng.integers(90, size=n).astype(str)}
     )
-    vectors = pa.FixedSizeListArray.from_arrays(rng.normal(size=12_000 * 256).astype(dtype), 256)
-    for name, rows in (("few", table[:200]), ("many", table), ("wide", pa.table({"vector": vectors}))):
+    # Centers that lie in far clouds are searched in int16, and others in bytes.
+    values = rng.normal(size=(12_000, 256)).astype(dtype)
+    wide, apart = (
+        pa.table({"vector": pa.FixedSizeListArray.from_arrays(each.ravel(), 256)})
+        for each in (values, values + 9 * np.sign(values[:, :1]))
+    )
+    for name, rows in (("few", table[:200]), ("many", table), ("wide", wide), ("apart", apart)):
         parquet.write_table(rows, folder / name, use_dictionary=["kind", "shop", "y"])
 
 
@@ -50,7 +56,7 @@ def used_kernels():
     for dtype in (np.float32, np.float64):
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), dtype)
-            names = {"few", "many", "wide", "model", "large", "saved", "labels.csv"}
+            names = {"few", "many", "wide", "apart", "model", "large", "saved", "labels.csv"}
             for command in COMMANDS:
                 words = command.split()
                 with redirect_stdout(StringIO()), redirect_stderr(StringIO()) as said:

@@ -44,6 +44,17 @@ def test_code_for_a_richer_processor_is_never_taken(folder, monkeypatch):
     assert cache.find(NAME, KEPT.arguments) == KEPT
 
 
+def test_numbas_target_caps_the_level_and_never_raises_it(monkeypatch):
+    def here(target):
+        monkeypatch.setenv("NUMBA_CPU_NAME", target)
+        return levels.levels_here.__wrapped__()
+
+    every = here("")
+    assert here("x86-64") == ["sse2"]
+    assert here("x86-64-v3") == [name for name in every if name in ("avx2", "sse2")]
+    assert here("x86-64-v4") == here("znver3") == every
+
+
 @pytest.mark.parametrize("level", levels.LEVELS)
 def test_each_level_compiles_and_those_of_this_processor_agree(level):
     compiled = powers.coordinate_costs.compile(["f8:2C", "f8:1C", "f8:1C", "f8"], level)
