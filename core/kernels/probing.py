@@ -197,3 +197,19 @@ def search_routes(
             seen[center] = i
         ends[i + 1] = end
     settle(points, index, centers, hits, ends, labels, squared)
+
+
+@kernel
+def rank_routes(scored: tuple[Array, Array, Array], owners: Array, labels: Array) -> None:
+    """Fill in the lists by the scores of `score_routes` alone. A short list repeats its first entry."""
+    scores, slots, firsts = scored
+    hits = np.empty(np.diff(firsts).max() * LANES + 1, np.intp)
+    for i in range(len(labels)):
+        first, last = firsts[i] * LANES, firsts[i + 1] * LANES
+        found = find_at_most(scores, first, last, lane_bar(scores, first, last, labels.shape[1]), hits, 0)
+        for rank in range(labels.shape[1]):
+            best, least = 0, np.float32(np.inf)
+            for hit in hits[:found]:
+                best, least = (hit, scores[first + hit]) if scores[first + hit] < least else (best, least)
+            center = owners[slots[firsts[i] + best // LANES] * LANES + best % LANES]
+            labels[i, rank], scores[first + best] = center if least < np.inf else labels[i, 0], np.inf

@@ -50,6 +50,9 @@ class _Groups:
         scores = probing.score_routes(points, np.zeros((n, 1), np.int32), self.pivots, as_one_group)[0]
         return probing.route(scores, n, len(self), min(probes, len(self)))
 
+    def scores(self, points: probing.Shorts, probes: int) -> tuple[Array, Array, Array]:
+        return probing.score_routes(points, self.routes(points, probes), self.panels, self.starts)
+
 
 class CenterIndex:
     """Finds points' nearest centers, with distances in the centers' precision.
@@ -86,10 +89,12 @@ class CenterIndex:
         squared: Array,
         probes: int | None = None,
         known: Array | None = None,
+        rough: bool = False,
     ) -> None:
         """Fill in each point's nearest centers and their squared distances, as many as `labels` has columns.
 
         With `probes`, a point meets only the centers of that many groups, and those `known` to be near it.
+        A `rough` search may rank them by their scores alone, and give each the first one's distance.
         """
         centers, groups = self._centers, self._groups
         assert centers is not None
@@ -97,16 +102,22 @@ class CenterIndex:
             shortlist.search_few(points, index, centers, labels, squared)
         elif probes is None:
             assert self._panels is not None
-            rough = shortlist.roughen(points, index, self._origin, self._factor, self._inmost)
-            shortlist.search_all(points, index, centers, *rough, self._panels, labels, squared)
+            framed = shortlist.roughen(points, index, self._origin, self._factor, self._inmost)
+            shortlist.search_all(points, index, centers, *framed, self._panels, labels, squared)
         else:
             assert groups is not None
+            # Only where bytes serve do the centers lie far enough apart for scores to rank them.
+            rough = rough and known is None and self._grain is probing.BYTE
             known = np.empty((len(index), 0), np.int32) if known is None else known
             for run in runs(len(index), int(_SCORES / self._met(probes))):
                 shorts = self._shorten(points, index[run])
-                scored = probing.score_routes(
-                    shorts, groups.routes(shorts, probes), groups.panels, groups.starts
-                )
+                scored = groups.scores(shorts, probes)
+                if rough and np.isfinite(shorts[2]).all():
+                    probing.rank_routes(scored, groups.owners, labels[run])
+                    first = np.empty((len(index[run]), 1))
+                    listed_distances(points, index[run], centers, labels[run, :1].copy(), first)
+                    squared[run] = first
+                    continue
                 lists = known[run], labels[run], squared[run]
                 probing.search_routes(points, index[run], centers, scored, shorts[2], groups.owners, *lists)
 

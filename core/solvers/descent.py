@@ -75,7 +75,8 @@ class Descent:
         """New shortlists. No point does worse than `before`, whose centers are the first of these."""
         index, length = CenterIndex(centers), min(self.shortlist, len(centers))
         probes = self.points.probes(index, recall, rng, before.squared if before else None)
-        lists, distances = self.points.shortlist(index, length, probes, before.shortlist if before else None)
+        known = before.shortlist if before else None
+        lists, distances = self.points.shortlist(index, length, probes, known, rough=True)
         return self._partition(centers, lists, lists[:, 0].astype(np.intp), distances[:, 0].copy())
 
     def descend(self, current: Partition, tolerance: float, steps: int = MAX_STEPS) -> Partition:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from corestream._errors import Error
 from corestream.solvers.points import Recall
 
+# A center fitted on n rows costs about 1/n too much, so this many each lose about 0.5%.
+ROWS_PER_CENTER = 200
 _NARROW = 32
 
 
@@ -19,7 +21,7 @@ class Effort:
         worthwhile: rounds end when they gain less than this share.
         warm_ups: for each stage before the one on all the points, its points for each center and its rounds.
         second_round: whether all the points get one even if no far ones call for it.
-        fitted: the most rows to fit on, in multiples of the summary's size.
+        fitted: the most rows to fit on, in multiples of the summary's size, or of `ROWS_PER_CENTER` each.
         starts: fresh starts of a small problem, at most.
         counted: up to this many centers, weights and costs come from a search of them all.
         counting: the recall of the search that gives them otherwise.
@@ -53,7 +55,8 @@ class Effort:
         (each, rounds), later = self.warm_ups[0], self.warm_ups[1:]
         warm_ups = ((each, rounds + 1), *(later or ((3 * each, rounds + 1),)))
         finer = replace(self, rough=self.rough / 2, fine=self.fine / 5, worthwhile=self.worthwhile / 4)
-        return replace(finer, shortlist=max(self.shortlist - 1, 3), warm_ups=warm_ups, second_round=True)
+        shortlist, fitted = max(self.shortlist - 1, 3), max(self.fitted, 1.5)
+        return replace(finer, shortlist=shortlist, warm_ups=warm_ups, second_round=True, fitted=fitted)
 
 
 EFFORTS = {
@@ -69,18 +72,18 @@ EFFORTS = {
         fitted=1,
         starts=3,
         counted=256,
-        counting=Recall(0.88, 0.015, 1024),
+        counting=Recall(0.9, 0.015, 1024),
     ),
     "default": Effort(
         shortlist=4,
-        recall=Recall(0.8, 0.025),
-        last_recall=Recall(0.94, 0.005),
+        recall=Recall(0.85, 0.02),
+        last_recall=Recall(0.9, 0.01),
         rough=1.4e-3,
         fine=5e-4,
         worthwhile=2e-2,
         warm_ups=((40, 1),),
         second_round=False,
-        fitted=2,
+        fitted=1,
         starts=10,
         counted=512,
         counting=Recall(0.96, 0.004, 2048),

@@ -66,4 +66,4 @@ def _neighbours(centers: Array, threads: int) -> Array:
         return all_pairs(len(centers))
     points, index = Points.of(centers, threads=threads), CenterIndex(centers)
     probes = max(index.group_count // 16, _NEIGHBOURS)
-    return points.shortlist(index, _NEIGHBOURS, probes if index.probing_pays(probes) else None)[0]
+    return points.shortlist(index, _NEIGHBOURS, probes if index.probing_pays(probes) else None, rough=True)[0]

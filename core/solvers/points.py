@@ -76,7 +76,12 @@ class Points(ABC):
 
     @abstractmethod
     def shortlist(
-        self, centers: CenterIndex, length: int, probes: int | None = None, known: Array | None = None
+        self,
+        centers: CenterIndex,
+        length: int,
+        probes: int | None = None,
+        known: Array | None = None,
+        rough: bool = False,
     ) -> tuple[Array, Array]:
         """(n, length) each point's nearest centers, and their squared distances. See `CenterIndex.search`."""
 
@@ -166,14 +171,19 @@ class DensePoints(Points):
         return as_padded(rows), np.arange(len(rows))
 
     def shortlist(
-        self, centers: CenterIndex, length: int, probes: int | None = None, known: Array | None = None
+        self,
+        centers: CenterIndex,
+        length: int,
+        probes: int | None = None,
+        known: Array | None = None,
+        rough: bool = False,
     ) -> tuple[Array, Array]:
         labels, squared = np.empty((len(self), length), np.int32), np.empty((len(self), length))
         centers.prepare(probes, self.threads)
 
         def search(run: slice) -> None:
             near = None if known is None else known[run]
-            centers.search(*self.piece(run), labels[run], squared[run], probes, near)
+            centers.search(*self.piece(run), labels[run], squared[run], probes, near, rough)
 
         # A group of centers is met by whole blocks of rows, which too few visitors would leave half empty.
         is_sparing = self._ready and probes and self.step * probes < 2 * BLOCK * centers.group_count
@@ -259,7 +269,12 @@ class _SparsePoints(Points):
         return _SparsePoints(self._rows[index], self.threads)
 
     def shortlist(
-        self, centers: CenterIndex, length: int, probes: int | None = None, known: Array | None = None
+        self,
+        centers: CenterIndex,
+        length: int,
+        probes: int | None = None,
+        known: Array | None = None,
+        rough: bool = False,
     ) -> tuple[Array, Array]:
         offsets, columns = squared_lengths(centers.centers) / 2, np.ascontiguousarray(centers.centers.T)
         labels = np.empty((len(self), length), np.int32)

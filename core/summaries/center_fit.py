@@ -17,7 +17,7 @@ from corestream.sampling.tally import Tally, Totals
 from corestream.sampling.thinning import split
 from corestream.solvers.center_index import CenterIndex
 from corestream.solvers.clustering import Clusterer, Search
-from corestream.solvers.effort import Effort
+from corestream.solvers.effort import ROWS_PER_CENTER, Effort
 from corestream.solvers.points import Points, Recall
 from corestream.summaries import baseline
 from corestream.summaries.anchored import AnchoredSummary
@@ -37,15 +37,17 @@ _QUICK_COUNT = 1 << 34
 _SUSPECTS, _CHECKED = 0.01, 4096
 # Misses fall unevenly, on the clusters at the edge of a group, and on small ones more than their share. On
 # embeddings, this many times the mean loss covers what nineteen in twenty clusters of mean size lose or gain.
-_UNEVEN = 3.5
+_UNEVEN = 3
 # What `assign(exact=False)` is tuned to, with room for the chance in the trials.
 _LABELLING = Recall(0.97, 0.01, 4096)
 
 
 class CenterFit:
-    """The rows of a summary that is not empty, ready to be solved for one k or many."""
+    """The rows of a summary that is not empty, ready to be solved for k centers or fewer."""
 
-    def __init__(self, summary: AnchoredSummary, effort: Effort, threads: int, rng: Generator) -> None:
+    def __init__(
+        self, summary: AnchoredSummary, k: int, effort: Effort, threads: int, rng: Generator
+    ) -> None:
         self._summary, self._effort, self._threads, self._rng = summary, effort, threads, rng
         sample, most = summary._sample(), 2 * summary.size
         self._is_whole = sample.is_whole and len(sample) <= most
@@ -54,7 +56,8 @@ class CenterFit:
             self._fitted: Array | slice = slice(None)
             self.clusterer = Clusterer(self.points, sample.weights, summary.z, effort)
         else:
-            most = min(most, max(int(effort.fitted * summary.size), _FEW_ROWS))
+            enough = effort.for_width(self.points.width).fitted * max(summary.size, ROWS_PER_CENTER * k)
+            most = min(most, max(int(enough), _FEW_ROWS))
             fitting, self._judging = split(sample.without_rows(), summary._sample_design(), most, rng)
             order = np.argsort(fitting.source)
             self._fitted = fitting.source[order]

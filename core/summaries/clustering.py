@@ -18,7 +18,7 @@ from corestream._threads import own_threads, thread_count
 from corestream.features.learnt import Features
 from corestream.features.mix import LevelMix
 from corestream.solvers.clustering import Progress
-from corestream.solvers.effort import Effort
+from corestream.solvers.effort import ROWS_PER_CENTER, Effort
 from corestream.solvers.points import Points
 from corestream.summaries.budgeted import BudgetedSummary
 from corestream.summaries.center_fit import CenterFit
@@ -28,8 +28,6 @@ from corestream.summaries.drift import MIN_EXCESS, MIN_NOVEL, MIN_SHARE, Drift, 
 from corestream.summaries.silhouette import silhouette
 from corestream.summaries.succession import start_doubts
 
-# A center fitted on n rows costs about 1/n too much, so the default of 200 rows each loses about 0.5%.
-_ROWS_PER_CENTER = 200
 _DEFAULT_SIZES = (4_000, 1_000_000)
 # Anchors beyond k. Twice k covers the clusters that seeding misses; past this, more only cost time.
 _EXTRA_ANCHORS = (8, 100)
@@ -82,7 +80,7 @@ class ClusteringCoreset(BudgetedSummary):
         if (error := _checks.accuracy(size, epsilon)) is not None:
             size = _size_for(k, _checks.real("z", z, 1, MAX_POWER), error)
         elif size is None:
-            size = int(np.clip(_ROWS_PER_CENTER * k, *_DEFAULT_SIZES))
+            size = int(np.clip(ROWS_PER_CENTER * k, *_DEFAULT_SIZES))
         super().__init__(
             k, z, size, memory, given, seed=seed, scale=scale, normalize=normalize, features=features
         )
@@ -211,7 +209,7 @@ class ClusteringCoreset(BudgetedSummary):
         found: dict[int, ClusteringSolution] = {}
         centers = None
         with own_threads(threads):
-            fit = CenterFit(self, trying, threads, rng)
+            fit = CenterFit(self, max(counts), trying, threads, rng)
             warm = None if start is None else fit.warm_start(start)
             after = (start, warm) if start and warm else None
             for k in distinct:

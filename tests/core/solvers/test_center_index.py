@@ -62,6 +62,19 @@ def test_wide_rows_are_searched_in_bytes_only_where_that_loses_next_to_nothing(r
     np.testing.assert_allclose(squared, nearest, rtol=0.01)
 
 
+@pytest.mark.parametrize("probes", [1, 14])
+def test_a_rough_search_lists_nearly_the_same_centers_with_the_first_ones_distance(rng, probes):
+    rows, centers = np.split(rng.normal(size=(900, 128)), [500])
+    points, index = Points.of(rows), CenterIndex(centers)
+    (right, _), (labels, squared) = (
+        points.shortlist(index, 12, probes, rough=each) for each in (False, True)
+    )
+    assert 0.9 < np.mean(labels[:, 0] == right[:, 0]) < 1
+    assert np.mean([np.isin(ours, theirs).mean() for ours, theirs in zip(labels, right, strict=True)]) > 0.95
+    assert list(map(len, map(set, labels))) == list(map(len, map(set, right)))
+    np.testing.assert_allclose(squared[:, 0], ((rows - centers[labels[:, 0]]) ** 2).sum(axis=1))
+
+
 def test_lists_that_hold_the_nearest_center_need_no_probe(cloud, rng):
     points, index, right = cloud
     known = np.column_stack([(right + 1) % index.count, right]).astype(np.int32)
