@@ -18,7 +18,8 @@ from corestream._state import Fields, State, Storable
 from corestream.summaries.sampled import SampledSummary
 
 _ENCODINGS = ("anchored", "basis")
-# Blur and reach are stored as a byte: this many steps to an octave below the largest, with 255 for zero.
+# Blur and these are stored as a byte: this many steps to an octave below the largest, with 255 for zero.
+_BY_OCTAVES = ("reach", "matched", "misfit")
 _BLUR_STEPS, _REACH_STEPS = 4, 8
 _ZERO = 255
 # A loose share is stored as a byte too.
@@ -40,8 +41,13 @@ def pack(summary: Storable) -> State:
         state["quantized"] = True
     if draw.sample.loose is not None:
         sample["loose"] = np.rint(draw.sample.loose * _ALL_LOOSE).astype(np.uint8)
-    if draw.sample.reach is not None:
-        sample["reach"] = _pack_octaves(draw.sample.reach, _REACH_STEPS, 0.5)
+    if draw.sample.matched is not None:
+        # What was not matched can be a very small share, and is what counts.
+        surplus = (draw.sample.weights - draw.sample.own).clip(np.finfo(np.float64).tiny)
+        sample["matched"] = (1 - draw.sample.matched / surplus).clip(0, 1)
+    for name in _BY_OCTAVES:
+        if sample[name] is not None:
+            sample[name] = _pack_octaves(sample[name], _REACH_STEPS, 0.5)
     return state | {"body": state["body"] | {"sample": sample, "sampler": None, "guide": None}}
 
 
@@ -52,8 +58,14 @@ def unpack(fields: Fields) -> None:
     sample = fields.child("body").child("sample")
     if getattr(sample.raw.get("loose"), "dtype", None) == np.uint8:
         sample.raw["loose"] = sample.raw["loose"] / np.float32(_ALL_LOOSE)
-    if isinstance(sample.raw.get("reach"), dict):
-        sample.raw["reach"] = _unpack_octaves(sample.child("reach"), _REACH_STEPS)
+    packed = [name for name in _BY_OCTAVES if isinstance(sample.raw.get(name), dict)]
+    for name in packed:
+        sample.raw[name] = _unpack_octaves(sample.child(name), _REACH_STEPS)
+    if "matched" in packed:
+        surplus = np.subtract(
+            sample.raw["weights"], sample.raw["own"] if "own" in sample else 1, dtype=np.float64
+        )
+        sample.raw["matched"] = (1 - sample.raw["matched"]) * surplus.clip(0)
     if "encoding" in sample:
         sample.raw |= _encoding(sample.value("encoding", str)).decode(sample.child("codes"))
         sample.raw["blur"] = _unpack_octaves(sample.child("blur"), _BLUR_STEPS)

@@ -1,16 +1,19 @@
 """Nudging a draw's weights until its second moments match those of the rows that it was drawn from.
 
 |row · x|**p is close to a quadratic in the row's direction, so matching the Lewis-weighted Gram matrix
-cancels most of the error that the draw added, for every x at once.
+cancels most of the error that the draw added, for every x at once. Rows remember such draws, so that an
+interval counts only the error that was left.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from corestream._rows import Array, Rows
+from corestream.sampling.history import blended
 from corestream.sampling.importance import LinearDesign
+from corestream.sampling.sample import Sample
 from corestream.sampling.thinning import Draw
 from corestream.solvers.span import Span, weighted_gram
 
@@ -24,6 +27,12 @@ MOST_MOMENTS_PER_ROW = 2
 FEWEST_ROWS = 32
 # A residual this small beside the first ends the steps early, before they divide noise by noise.
 _SOLVED = 1e-5
+# Intervals take credit for a calibration with at most this many moments a row, since more are matched loosely.
+_FEW_MOMENTS = 0.5
+# The Lewis basis changes from one draw to the next, so this share of what its moments explain counts.
+_STILL_MATCHED = 0.7
+# The variance of |residual|**p in a draw is about this share of its mean square.
+_VARYING = 0.3
 
 
 def is_worth_calibrating(rank: int, count: int) -> bool:
@@ -39,43 +48,94 @@ def calibrated(draw: Draw, rows: Rows, weights: Array, design: LinearDesign) -> 
     if not isinstance(span, Span) or not is_worth_calibrating(span.rank, len(free)):
         return draw
 
-    lewis, *others = np.broadcast_arrays(*design.importance.shares(design.lengths, design.residuals))
-    totals = np.column_stack(others)
-    reciprocals = np.divide(1, design.lengths, out=np.zeros(len(lewis)), where=design.lengths > 0)
-    stretch = np.sqrt(lewis) * reciprocals
-
-    # Each free row's moments, per unit of its score: the outer product of `vectors`, and `scalars`.
+    stretch, totals = _terms(design)
     source = kept[free]
     scores = design.scores[source] / weights[source]
-    vectors = (rows[source] @ span.basis) * (stretch[source] / np.sqrt(scores))[:, None]
-    scalars = totals[source] / scores[:, None]
-
-    dropped = weights.copy()
+    moments = _Moments.of(rows[source] @ span.basis, stretch[source], totals[source], scores)
+    dropped, masses = weights.copy(), gains[free] * scores
     dropped[kept] = 0
     owed = np.append(weighted_gram(rows, span.basis, np.sqrt(dropped) * stretch), dropped @ totals)
-    factors = _matching_factors(vectors, scalars, gains[free] * scores, owed)
-    adjusted = draw.sample.weights.copy()
-    adjusted[free] = weights[source] + gains[free] * factors.clip(*FACTOR_RANGE)
-    return replace(draw, sample=draw.sample.reweighted(adjusted))
+    missing = owed - moments.sums(masses)
+    gains[free] *= (1 + moments.changes(masses, missing)).clip(*FACTOR_RANGE)
+    sample = draw.sample.reweighted(weights[kept] + gains)
+    if span.rank**2 > _FEW_MOMENTS * len(free):
+        return replace(draw, sample=sample)
+    return replace(draw, sample=_remembering(sample, gains.clip(0), design, kept))
 
 
-def _matching_factors(vectors: Array, scalars: Array, masses: Array, owed: Array) -> Array:
-    """Factors near 1 that bring the sum of `masses` times the rows' moments near `owed`."""
-    rank = vectors.shape[1]
-
-    def moments(amounts: Array) -> Array:
-        return np.append((vectors.T * amounts) @ vectors, amounts @ scalars)
-
-    def changes(multipliers: Array) -> Array:
-        form = multipliers[: rank**2].reshape(rank, rank)
-        return np.einsum("ij,ij->i", vectors @ form, vectors) + scalars @ multipliers[rank**2 :]
-
-    # A ridge of one row's mass shrinks the correction as the moments come to outnumber the rows.
-    ridge = masses.mean()
-    multipliers = _conjugate_gradients(
-        lambda x: moments(masses * changes(x)) + ridge * x, owed - moments(masses)
+def unmatched(sample: Sample, rows: Rows, design: LinearDesign, values: Array) -> Array:
+    """What is left of `values` beside the sums that the sample's calibrated draws have matched."""
+    assert sample.matched is not None
+    scores, span = design.scores / sample.weights, design.importance.span
+    masses = sample.weights / sample.weights.max() * (sample.matched / sample.weights.max()) * scores**2
+    if not masses.any():
+        return values
+    known = [np.ones(len(values)), *([] if sample.misfit is None else [sample.misfit])]
+    table = np.column_stack(known) * (np.sqrt(masses) / scores)[:, None]
+    units = np.abs(table).max(axis=0).clip(np.finfo(np.float64).tiny)
+    fit = np.linalg.lstsq(table / units, values * np.sqrt(masses) / scores, rcond=None)[0] / units
+    left = values - np.column_stack(known) @ fit
+    if not isinstance(span, Span) or not left.any():
+        return np.asarray(left)
+    moments = _Moments.of(rows @ span.basis, *_terms(design), scores)
+    unit = np.abs(left / scores).max()
+    explained = moments.changes(
+        masses / masses.max(), moments.sums(masses / masses.max() * left / scores / unit)
     )
-    return 1 + changes(multipliers)
+    return np.asarray(left - _STILL_MATCHED * unit * scores * explained)
+
+
+def _remembering(sample: Sample, gains: Array, design: LinearDesign, kept: Array) -> Sample:
+    """`sample`, whose rows have made those `gains` in a calibrated draw."""
+    before = np.zeros(len(sample)) if sample.matched is None else sample.matched
+    if design.residuals is None:
+        return replace(sample, matched=before + gains)
+    with np.errstate(over="ignore"):
+        now = (np.abs(design.residuals[kept].astype(np.float64)) ** design.importance.p).sum(axis=1)
+    if not np.isfinite(now).all():
+        return sample
+    old = now if sample.misfit is None else sample.misfit
+    matched, misfit = before + gains, blended(old, before, now, gains)
+    # The mean hides how the rough fits differed, so that much of the variance counts as never matched.
+    unit, shares = max(old.max(), now.max()) or 1.0, sample.weights / sample.weights.sum()
+    hidden = shares @ (before * ((old - misfit) / unit) ** 2 + gains * ((now - misfit) / unit) ** 2)
+    whole = _VARYING * shares @ (matched * (misfit / unit) ** 2)
+    return replace(sample, matched=matched * max(1 - hidden / (whole or 1.0), 0), misfit=misfit)
+
+
+def _terms(design: LinearDesign) -> tuple[Array, Array]:
+    """For each row: what its coordinates are multiplied by before their outer product, and its other sums."""
+    lewis, *others = np.broadcast_arrays(*design.importance.shares(design.lengths, design.residuals))
+    reciprocals = np.divide(1, design.lengths, out=np.zeros(len(lewis)), where=design.lengths > 0)
+    return np.sqrt(lewis) * reciprocals, np.column_stack(others)
+
+
+@dataclass(frozen=True, eq=False)
+class _Moments:
+    """Each row's moments, for a unit of its score: the outer product of its vector, and its scalars."""
+
+    vectors: Array
+    scalars: Array
+
+    @staticmethod
+    def of(coordinates: Array, stretch: Array, totals: Array, scores: Array) -> "_Moments":
+        return _Moments(coordinates * (stretch / np.sqrt(scores))[:, None], totals / scores[:, None])
+
+    def sums(self, amounts: Array) -> Array:
+        return np.append((self.vectors.T * amounts) @ self.vectors, amounts @ self.scalars)
+
+    def changes(self, masses: Array, missing: Array) -> Array:
+        """The least relative changes of `masses` that add about `missing` to their sums."""
+        rank = self.vectors.shape[1]
+
+        def spread(multipliers: Array) -> Array:
+            form = multipliers[: rank**2].reshape(rank, rank)
+            quadratic = np.einsum("ij,ij->i", self.vectors @ form, self.vectors)
+            return np.asarray(quadratic + self.scalars @ multipliers[rank**2 :])
+
+        # A ridge of one row's mass shrinks the correction as the moments come to outnumber the rows.
+        ridge = masses.mean()
+        return spread(_conjugate_gradients(lambda x: self.sums(masses * spread(x)) + ridge * x, missing))
 
 
 def _conjugate_gradients(times: Callable[[Array], Array], right: Array) -> Array:

@@ -12,6 +12,9 @@ from corestream._rows import Array, Rows, gather, stack
 from corestream._state import Fields, State
 from corestream.kernels.halves import gather_wide
 
+# The last fields of a Sample, which are 0 for a row that has no history.
+_AMOUNTS = ("reach", "matched", "misfit")
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -27,6 +30,8 @@ class Sample:
             order: see `history`. None is all ones, which is sound when nothing is known.
         reach: (n,) the mean squared distance from each row to the anchors of the cells in which it gained
             that weight. 0 or None if it is not known.
+        matched: (n,) how much of that weight it gained in calibrated draws; None for none.
+        misfit: (n,) the |residual|**p whose sum those draws matched, averaged over them; or None.
     """
 
     rows: Rows
@@ -37,6 +42,8 @@ class Sample:
     blur: Array | None = None
     loose: Array | None = None
     reach: Array | None = None
+    matched: Array | None = None
+    misfit: Array | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -87,7 +94,7 @@ class Sample:
             None if first.targets is None else joined("targets"),
             filled("blur", np.float64(0)),
             filled("loose", np.float32(1)),
-            filled("reach", np.float64(0)),
+            *(filled(name, np.float64(0)) for name in _AMOUNTS),
         )
 
     def take(self, index: Array, weights: Array | None = None) -> Sample:
@@ -100,7 +107,7 @@ class Sample:
             _take(self.targets, index),
             _take(self.blur, index),
             _take(self.loose, index),
-            _take(self.reach, index),
+            *(_take(getattr(self, name), index) for name in _AMOUNTS),
         )
 
     def without_rows(self) -> Sample:
@@ -141,8 +148,8 @@ class Sample:
         ids = fields.array("ids", (np.int64, object), (n,)) if "ids" in fields else None
         loose = fields.array("loose", np.float32, (n,)) if "loose" in fields else None
         fields.require(loose is None or ((loose >= 0) & (loose <= 1)).all(), "loose")
-        blur, reach = (column(name) if name in fields else None for name in ("blur", "reach"))
-        return Sample(rows, weights, own, ids, targets, blur, loose, reach)
+        blur, *amounts = (column(name) if name in fields else None for name in ("blur", *_AMOUNTS))
+        return Sample(rows, weights, own, ids, targets, blur, loose, *amounts)
 
 
 def _take(values: Array | None, index: Array) -> Array | None:

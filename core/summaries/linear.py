@@ -18,7 +18,7 @@ from corestream._limits import MAX_POWER, MAX_SIZE
 from corestream._rows import Array, Rows
 from corestream._state import Fields, State
 from corestream.features.learnt import Features
-from corestream.sampling.calibration import calibrated, is_worth_calibrating
+from corestream.sampling.calibration import calibrated, is_worth_calibrating, unmatched
 from corestream.sampling.grid import Grid
 from corestream.sampling.importance import Importance, LinearDesign, linear_design
 from corestream.sampling.intervals import NORMAL_QUANTILE
@@ -150,7 +150,14 @@ class LinearSummary(SampledSummary):
         if not math.isfinite(total):
             raise Error(f"The answer overflows at p={self._p:g}. Rescale the data or the query.")
         loose = None if sample.loose is None else sample.loose + _UNSETTLED * (1 - sample.loose)
-        around = replace(Tally.of(sample), loose=loose).total(values)
+        tally = replace(Tally.of(sample), loose=loose)
+        if sample.matched is None or sample is not self._sample():
+            around = tally.total(values)
+        else:
+            left = unmatched(sample, self._with_intercept(sample.rows), self._linear_design(), values)
+            rest = Tally(sample.weights, sample.weights - sample.matched).total(left)
+            own = np.minimum(sample.own + sample.matched, sample.weights)
+            around = replace(tally, own=own).total(values, (rest.high - rest.low) / 2)
         slack = _ROUNDING * total if len(self._sample()) > self._size else 0.0
         if sample.blur is not None:
             moved = (1 + sample.blur.max()) ** self._p - 1

@@ -20,6 +20,7 @@ from corestream._rows import Array, finite, numbers
 from corestream._state import Fields, State
 from corestream.features.coding import EFFECTS, EFFECTS_WITHOUT_INTERCEPT
 from corestream.features.learnt import Features
+from corestream.sampling.intervals import NORMAL_QUANTILE
 from corestream.sampling.sample import Sample
 from corestream.sampling.tails import unseen_tail
 from corestream.solvers.collinear import collinearity_doubts
@@ -39,6 +40,10 @@ from corestream.summaries.quantile_solutions import QuantileSolutions
 from corestream.summaries.regression_drift import regression_baseline, regression_drift
 from corestream.summaries.regression_fit import SampleFit
 from corestream.summaries.regression_solution import RegressionSolution, coefficient_fields
+
+
+# However many unknowns there are, a refit measures the optimism only to this share.
+_LEAST_DOUBT = 1 / 3
 
 
 class RegressionCoreset(LinearSummary):
@@ -274,8 +279,9 @@ class RegressionCoreset(LinearSummary):
         values, sizes = losses.sum(axis=1), objective.sizes(residuals)
         self._interval(sample, values)  # refuses a loss that overflows, before anything is built on it
         shift = fit.optimism(objective, unknowns, losses, self._coins("optimism"))
-        # One refit gives the optimism to about its own size at worst, which is when there are few columns.
-        return unknowns, self._interval(sample, values, sizes, shift, doubt=shift)
+        # The optimism and one refit's measure of it each vary as a chi-square of the unknowns does.
+        doubt = shift * max(2 * NORMAL_QUANTILE / math.sqrt(unknowns.size or 1), _LEAST_DOUBT)
+        return unknowns, self._interval(sample, values, sizes, shift, doubt)
 
     # Checks of a question's arguments.
 

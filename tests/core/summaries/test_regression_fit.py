@@ -61,3 +61,22 @@ def test_a_weak_coreset_allows_for_a_heavy_tail_and_warns_of_that_alone(rng):
     # Cubes of normal noise bring the warning for 3 seeds in 10, and so 18 times in 30 once in 1,600 times.
     assert outcomes["light"][1] <= 17
     assert outcomes["heavy"][1] >= 22
+
+
+@pytest.mark.parametrize("turn", [0, 6])
+def test_a_total_that_is_saved_compactly_every_day_keeps_honest_intervals(rng, turn):
+    """Each save is calibrated to that day's rough fit, which is no help once the slope has turned."""
+    X = rng.normal(size=(6000, 3))
+    y = X[:, 0] * np.linspace(1, 1 - turn, len(X)) + rng.laplace(size=len(X))
+    best = cs.RegressionCoreset(size=len(y)).update(X, y).solve()
+    costs = []
+    for seed in range(40):
+        total = cs.RegressionCoreset(size=300, seed=seed)
+        for day in np.split(np.arange(len(y)), 6):
+            total = cs.loads(cs.dumps(total.update(X[day], y[day]), compact=True))
+        cost = total.cost(best.coef, best.intercept)
+        costs.append((cost.low, cost.value, cost.high))
+    low, value, high = np.transpose(costs) - best.cost.value
+    # Of 40 honest intervals, 8 or more miss once in 1,400 times. The ratio varies by 11%, around 2.6.
+    assert np.mean((low <= 0) & (high >= 0)) > 0.8
+    assert np.mean(high - low) / 2 < 3.6 * np.sqrt(np.mean(value**2))
