@@ -19,11 +19,11 @@ from corestream._state import Fields
 from corestream._threads import thread_count
 from corestream.sampling.anchors import AnchorSampler
 from corestream.sampling.cells import FEW_ANCHORS, Cells, cells
+from corestream.sampling.gauge import Gauge
 from corestream.sampling.indexed_anchors import IndexedSampler
 from corestream.sampling.mixed_anchors import SketchedSampler, sketch_width, sketched
 from corestream.sampling.sample import Sample
 from corestream.sampling.sampler import Sampler
-from corestream.sampling.tally import Tally
 from corestream.sampling.thinning import Design
 from corestream.solvers.points import Points
 from corestream.summaries.sampled import SampledSummary
@@ -104,25 +104,25 @@ class AnchoredSummary(SampledSummary):
     def _guide_size(self) -> int:
         return min(self._size, max(super()._guide_size(), _ROWS_PER_CELL * self._anchor_count()))
 
-    def _estimate(self, tally: Tally, squared: Array) -> Estimate:
-        """The full data's cost, from the squared distances of the rows behind `tally`."""
-        return distance_cost(tally, squared, self._z)
+    def _estimate(self, gauge: Gauge, squared: Array) -> Estimate:
+        """The full data's cost, from the squared distances of the rows behind `gauge`."""
+        return distance_cost(gauge, squared, self._z)
 
 
 def _restored_dense_sampler(fields: Fields, space: Space, width: int) -> Sampler:
     return (IndexedSampler if "indexed" in fields else AnchorSampler).restore(fields, space, width)
 
 
-def distance_cost(tally: Tally, squared: Array, z: float) -> Estimate:
+def distance_cost(gauge: Gauge, squared: Array, z: float) -> Estimate:
     """The full data's sum of distances to the power z, allowing for rows that rounding has moved."""
-    weights, blur = tally.weights, tally.blur
+    weights, blur = gauge.weights, gauge.blur
     with np.errstate(over="ignore", invalid="ignore"):
         costs = squared ** (z / 2)
         if not np.isfinite(weights @ costs):
             raise Error(f"The cost overflows at z = {z:g}. Pass a scale, or lower z.")
     if blur is None:
-        return tally.total(costs)
+        return gauge.total(costs)
     # Rounding is nearly at right angles to a distance, which adds a small bias; the rest is noise.
     bias = float(weights @ ((squared + blur**2) ** (z / 2) - costs))
     noise = 2 * float(np.linalg.norm(weights * ((np.sqrt(squared) + blur) ** z - costs)))
-    return tally.total(costs, noise, bias)
+    return gauge.total(costs, noise, bias)

@@ -12,8 +12,8 @@ from numpy.random import Generator
 from corestream._estimate import Estimate
 from corestream._rows import Array
 from corestream._threads import side_by_side
+from corestream.sampling.gauge import Gauge, Totals
 from corestream.sampling.intervals import NORMAL_QUANTILE
-from corestream.sampling.tally import Tally, Totals
 from corestream.sampling.thinning import split
 from corestream.solvers.center_index import CenterIndex
 from corestream.solvers.clustering import Clusterer, Search
@@ -52,7 +52,7 @@ class CenterFit:
         sample, most = summary._sample(), 2 * summary.size
         self._is_whole = sample.is_whole and len(sample) <= most
         if self._is_whole:
-            self._judging = Tally.of(sample)
+            self._judging = Gauge.of(sample)
             self._fitted: Array | slice = slice(None)
             self.clusterer = Clusterer(self.points, sample.weights, summary.z, effort)
         else:
@@ -86,7 +86,7 @@ class CenterFit:
 
         centers = starting_centers(start, start.centers, self._summary)
         # The plain sum, since the correction for held-out rows is for a cost and not for a difference.
-        unseen = None if self._is_whole else Unseen(self.points, partial(Tally.total, self._judging))
+        unseen = None if self._is_whole else Unseen(self.points, partial(Gauge.total, self._judging))
         # Coins of its own leave the fresh solve as it would be without a start.
         return WarmStart(self.clusterer, centers, unseen, self._summary._coins("start"))
 
@@ -125,7 +125,7 @@ class CenterFit:
             labels[suspects], squared[suspects] = points.subset(suspects).nearest(index)
         # A fit flatters its cost but not its clusters' sizes, so these are counted on every row in hand.
         weights, cost = side_by_side(
-            partial(summary._tally().totals, labels, k),
+            partial(summary._gauge().totals, labels, k),
             partial(summary._estimate, self._judging, squared),
             self._threads if len(labels) > _FEW_ROWS else 1,
         )

@@ -11,9 +11,9 @@ from corestream._estimate import Estimate
 from corestream._rows import Array
 from corestream._threads import thread_count
 from corestream.kernels.halves import gather_wide
+from corestream.sampling.gauge import Gauge, Totals
 from corestream.sampling.intervals import NORMAL_QUANTILE
 from corestream.sampling.sample import Sample
-from corestream.sampling.tally import Tally, Totals
 from corestream.solvers.points import Points
 from corestream.summaries import drift
 from corestream.summaries.anchored import AnchoredSummary, distance_cost
@@ -33,8 +33,8 @@ _NO_BASELINE = (
 def cluster_drift(
     summary: AnchoredSummary, model: ClusteringSolution, min_share: float, min_excess: float, min_novel: float
 ) -> drift.Drift:
-    rows, sample, tally = drift.rows_for(model, summary), summary._sample(), summary._tally()
-    tally = replace(tally, blur=_blur(summary, model, tally.blur))
+    rows, sample, gauge = drift.rows_for(model, summary), summary._sample(), summary._gauge()
+    gauge = replace(gauge, blur=_blur(summary, model, gauge.blur))
     places, squared = Points.of(rows, space=model._space, threads=thread_count(None)).nearest(model._index())
     baseline, total, count = (
         model._baseline or _assumed(model),
@@ -42,13 +42,13 @@ def cluster_drift(
         effective_rows(sample),
     )
 
-    shares = Totals(*(np.minimum(column / total, 1) for column in tally.totals(places, model.k)))
+    shares = Totals(*(np.minimum(column / total, 1) for column in gauge.totals(places, model.k)))
     before = _shares_before(model)
     changed = _changed(shares, before, sample, places, baseline) & (
         np.abs(shares.value - before.value) >= min_share
     )
 
-    cost = distance_cost(tally, squared, model.z)
+    cost = distance_cost(gauge, squared, model.z)
     mean = drift.per_weight(cost, total)
     deviation = chance_deviation(sample, squared ** (model.z / 2), mean.value)
     mean_before = drift.per_weight(model.cost, float(model.weights.sum()), baseline.optimism)
@@ -66,7 +66,7 @@ def cluster_drift(
     if model._baseline is None:
         return replace(found, notes=[*drift.mismatch_notes(model, summary, found.drifted), _NO_BASELINE])
     distances, radius = np.sqrt(squared), baseline.radius * (1 + SAME_DISTANCE)
-    novel = _novel(tally, distances, radius)
+    novel = _novel(gauge, distances, radius)
     variance = drift.share_variance(novel.value, baseline.share, count, baseline.share_rows)
     growth = novel.value - baseline.share
     more = (
@@ -86,7 +86,7 @@ def cluster_drift(
             gather_wide(rows, far), sample.weights[far], None if sample.ids is None else sample.ids[far]
         ),
         example_distances=distances[far],
-        moved=drift.moves(model, baseline.columns, rows, tally),
+        moved=drift.moves(model, baseline.columns, rows, gauge),
     )
 
 
@@ -131,9 +131,9 @@ def _changed(now: Totals, before: Totals, sample: Sample, places: Array, baselin
     return np.asarray(drift.beyond_chance(now.value - before.value, variance, margins, 2 * k))
 
 
-def _novel(tally: Tally, distances: Array, radius: float) -> Estimate:
-    found = drift.share_of(tally, distances > radius)
-    if tally.blur is None:
+def _novel(gauge: Gauge, distances: Array, radius: float) -> Estimate:
+    found = drift.share_of(gauge, distances > radius)
+    if gauge.blur is None:
         return found
-    surely, maybe = (drift.share_of(tally, distances + side * tally.blur > radius) for side in (-1, 1))
+    surely, maybe = (drift.share_of(gauge, distances + side * gauge.blur > radius) for side in (-1, 1))
     return Estimate(found.value, min(found.low, surely.low), max(found.high, maybe.high))

@@ -100,7 +100,7 @@ class ClusteringCoreset(BudgetedSummary):
         if not len(choice.source):
             return Estimate(0.0, 0.0, 0.0)
         points = Points.of(self._sample().rows, choice.source, self._space, thread_count(None))
-        return self._estimate(choice.tally, points.nearest(self._space.points(centers))[1])
+        return self._estimate(choice.gauge, points.nearest(self._space.points(centers))[1])
 
     def solve(
         self,

@@ -16,7 +16,7 @@ from corestream._space import Space
 from corestream._state import Fields, State
 from corestream._threads import thread_count
 from corestream.features.mix import LevelMix, Shares
-from corestream.sampling.tally import Totals
+from corestream.sampling.gauge import Totals
 from corestream.solvers.center_index import CenterIndex
 from corestream.solvers.points import Points
 from corestream.summaries.baseline import Baseline

@@ -13,8 +13,8 @@ from corestream._errors import Error
 from corestream._estimate import Estimate
 from corestream._names import column_difference, column_order, folded, listed
 from corestream._rows import Array, Rows, dense
+from corestream.sampling.gauge import Gauge
 from corestream.sampling.intervals import NORMAL_QUANTILE
-from corestream.sampling.tally import Tally
 from corestream.summaries.baseline import Baseline, Columns
 
 if TYPE_CHECKING:
@@ -117,10 +117,10 @@ def per_weight(total: Estimate, weight: float, shift: float = 0.0) -> Estimate:
     return Estimate(*(float(end) / weight + shift for end in (total.value, total.low, total.high)))
 
 
-def share_of(tally: Tally, chosen: Array) -> Estimate:
+def share_of(gauge: Gauge, chosen: Array) -> Estimate:
     """The share of the weight whose rows are like the `chosen`."""
-    found = tally.totals(chosen, 2)
-    return Estimate(*(min(float(column[1] / tally.weights.sum()), 1.0) for column in found))
+    found = gauge.totals(chosen, 2)
+    return Estimate(*(min(float(column[1] / gauge.weights.sum()), 1.0) for column in found))
 
 
 def excess_of(
@@ -212,9 +212,9 @@ def _fill_notes(model: Fitted, summary: SampledSummary) -> list[str]:
     ]
 
 
-def moves(model: Fitted, before: Columns, rows: Rows, tally: Tally) -> list[Move]:
+def moves(model: Fitted, before: Columns, rows: Rows, gauge: Gauge) -> list[Move]:
     """The columns whose means have moved most."""
-    now = Columns.of(rows, tally.weights)
+    now = Columns.of(rows, gauge.weights)
     # A column that was constant is measured in its present spread, or else has moved without measure.
     units, change = (
         np.where(before.deviations > 0, before.deviations, now.deviations),
@@ -224,7 +224,7 @@ def moves(model: Fitted, before: Columns, rows: Rows, tally: Tally) -> list[Move
     found = []
     for at in np.argsort(-sizes, kind="stable")[:_MOST_MOVED].tolist():
         offsets = dense(rows[:, [at]]).ravel().astype(np.float64) - now.means[at]
-        mean = per_weight(tally.total(offsets), float(tally.weights.sum()), float(now.means[at]))
+        mean = per_weight(gauge.total(offsets), float(gauge.weights.sum()), float(now.means[at]))
         moved = mean.value - float(before.means[at])
         shift = moved / float(units[at]) if units[at] else math.copysign(sizes[at], moved)
         found.append(

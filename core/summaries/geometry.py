@@ -11,7 +11,7 @@ from corestream._estimate import Estimate
 from corestream._limits import MAX_BASIS_ENTRIES
 from corestream._rows import Array, Rows
 from corestream._space import Space
-from corestream.sampling.tally import Tally
+from corestream.sampling.gauge import Gauge
 from corestream.solvers.projection import as_floats, orthonormal
 from corestream.summaries.anchored import distance_cost
 
@@ -45,13 +45,13 @@ def check_basis_size(axes: int, width: int) -> None:
         )
 
 
-def shape_cost(tally: Tally, distances: Array, z: float) -> Estimate:
-    """The full data's sum of distances to the power z, from the distances of the rows behind `tally`."""
-    cost, blur = distance_cost(tally, distances**2, z), tally.blur
+def shape_cost(gauge: Gauge, distances: Array, z: float) -> Estimate:
+    """The full data's sum of distances to the power z, from the distances of the rows behind `gauge`."""
+    cost, blur = distance_cost(gauge, distances**2, z), gauge.blur
     if blur is None:
         return cost
     # Rows can lie in a subspace, and then all of their distance is what a compact save has added.
-    added = tally.weights @ (distances**z - np.maximum(distances**2 - blur**2, 0) ** (z / 2))
+    added = gauge.weights @ (distances**z - np.maximum(distances**2 - blur**2, 0) ** (z / 2))
     return Estimate(cost.value, max(cost.low - float(added), 0.0), cost.high)
 
 

@@ -19,6 +19,7 @@ from corestream._rows import Array, Rows
 from corestream._state import Fields, State
 from corestream.features.learnt import Features
 from corestream.sampling.calibration import calibrated, is_worth_calibrating, unmatched
+from corestream.sampling.gauge import Gauge
 from corestream.sampling.grid import Grid
 from corestream.sampling.importance import Importance, LinearDesign, linear_design
 from corestream.sampling.intervals import NORMAL_QUANTILE
@@ -26,7 +27,6 @@ from corestream.sampling.lewis_sampler import LewisSampler
 from corestream.sampling.lewis_weights import check_width
 from corestream.sampling.sample import Sample
 from corestream.sampling.sampler import Sampler
-from corestream.sampling.tally import Tally
 from corestream.sampling.thinning import Design, Draw
 from corestream.solvers.span import SpanSketch, with_ones
 from corestream.solvers.triangular import Factor
@@ -150,14 +150,14 @@ class LinearSummary(SampledSummary):
         if not math.isfinite(total):
             raise Error(f"The answer overflows at p={self._p:g}. Rescale the data or the query.")
         loose = None if sample.loose is None else sample.loose + _UNSETTLED * (1 - sample.loose)
-        tally = replace(Tally.of(sample), loose=loose)
+        gauge = replace(Gauge.of(sample), loose=loose)
         if sample.matched is None or sample is not self._sample():
-            around = tally.total(values)
+            around = gauge.total(values)
         else:
             left = unmatched(sample, self._with_intercept(sample.rows), self._linear_design(), values)
-            rest = Tally(sample.weights, sample.weights - sample.matched).total(left)
+            rest = Gauge(sample.weights, sample.weights - sample.matched).total(left)
             own = np.minimum(sample.own + sample.matched, sample.weights)
-            around = replace(tally, own=own).total(values, (rest.high - rest.low) / 2)
+            around = replace(gauge, own=own).total(values, (rest.high - rest.low) / 2)
         slack = _ROUNDING * total if len(self._sample()) > self._size else 0.0
         if sample.blur is not None:
             moved = (1 + sample.blur.max()) ** self._p - 1
@@ -192,9 +192,9 @@ class LinearSummary(SampledSummary):
         assert isinstance(design, LinearDesign)
         return design
 
-    def _tally(self) -> Tally:
-        # Without strata, the order of a design tells a tally nothing.
-        return Tally.of(self._sample())
+    def _gauge(self) -> Gauge:
+        # Without strata, the order of a design tells a gauge nothing.
+        return Gauge.of(self._sample())
 
     def _reduce(self, rng: Generator) -> None:
         self._start = self._sampler.importance if isinstance(self._sampler, LewisSampler) else None

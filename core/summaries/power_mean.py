@@ -70,7 +70,7 @@ class PowerMean(AnchoredSummary):
             raise Error(f"center must be one point, not {len(point):,}. A ClusteringCoreset takes several.")
         draw = self._drawn()
         rows = self._space.rows(draw.sample.rows) if len(draw.sample) else draw.sample.rows
-        return self._estimate(draw.tally, squared_from(rows, self._space.points(point)[0]))
+        return self._estimate(draw.gauge, squared_from(rows, self._space.points(point)[0]))
 
     def solve(self) -> CenterSolution:
         """The point of least cost on the full data."""

@@ -171,7 +171,7 @@ class Reduction(Fitted):
             raise Error("A ClusteringCoreset answers for centers, and a SubspaceCoreset for subspaces.")
         if used > (most := min(self.k, summary.k)):
             warn(_too_many(most, used))
-        return shape_cost(draw.tally, distances, summary.z)
+        return shape_cost(draw.gauge, distances, summary.z)
 
     def solve(
         self, summary: ClusteringCoreset | SubspaceSummary, k: int | None = None
@@ -194,7 +194,7 @@ class Reduction(Fitted):
         start = Clusterer(Points.of(coordinates), weights, z).solve(k, rng)
         centers = refine_centers(coordinates, weights, start, z, *_SETTLING, heights) @ self.basis
         labels, distances = self._from_centers(summary._sample().rows, centers)
-        mass = summary._tally().totals(labels, len(centers))
+        mass = summary._gauge().totals(labels, len(centers))
         cost = shape_cost(judging, distances, z)
         return ClusteringSolution._ranked(
             centers, mass, cost, z, self.columns, self._space, Extent.of(summary)

@@ -41,7 +41,6 @@ from corestream.summaries.regression_drift import regression_baseline, regressio
 from corestream.summaries.regression_fit import SampleFit
 from corestream.summaries.regression_solution import RegressionSolution, coefficient_fields
 
-
 # However many unknowns there are, a refit measures the optimism only to this share.
 _LEAST_DOUBT = 1 / 3
 

@@ -50,7 +50,7 @@ def regression_drift(
     min_share: float,
     min_excess: float,
 ) -> drift.Drift:
-    rows, sample, tally = drift.rows_for(model, summary), summary._sample(), summary._tally()
+    rows, sample, gauge = drift.rows_for(model, summary), summary._sample(), summary._gauge()
     objective, baseline = Objective(model.p, True, model.quantile), model._baseline
     fitted = times(rows, model.coef.reshape(model.width, -1)) + model.intercept
     residuals = _responses(sample, targets, model) - fitted
@@ -62,9 +62,9 @@ def regression_drift(
     cost = summary._interval(sample, losses, objective.sizes(residuals))
     below = _sides(residuals, sample.weights / total)[0]
     if below.shape[1] == 1:
-        under = drift.share_of(tally, below[:, 0])
+        under = drift.share_of(gauge, below[:, 0])
     else:
-        under = drift.per_weight(tally.total(below.mean(axis=1)), total)
+        under = drift.per_weight(gauge.total(below.mean(axis=1)), total)
     if baseline and sample.blur is not None:
         # Rounding moves the rows that lay on the fit to either side of it.
         under = replace(under, low=max(under.low - baseline.tied, 0.0))
@@ -78,7 +78,7 @@ def regression_drift(
         mean_before = drift.per_weight(model.cost, weight, baseline.optimism)
         deviation = chance_deviation(sample, losses, mean.value)
         excess, dearer = drift.excess_of(mean, deviation, count, mean_before, baseline, min_excess)
-        moved = drift.moves(model, baseline.columns, rows, tally)
+        moved = drift.moves(model, baseline.columns, rows, gauge)
         found = replace(found, reasons=["excess"] * dearer, excess=excess, moved=moved)
     if before is not None and _has_changed(
         under, before, count, baseline.share_rows if baseline else count, min_share

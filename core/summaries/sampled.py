@@ -16,9 +16,9 @@ from corestream._limits import MAX_SIZE
 from corestream._rows import Array, Rows, is_sparse
 from corestream._state import Fields, State
 from corestream.kernels.halves import gather_wide
+from corestream.sampling.gauge import Gauge
 from corestream.sampling.sample import Sample
 from corestream.sampling.sampler import Sampler
-from corestream.sampling.tally import Tally
 from corestream.sampling.thinning import Design, Draw, thin
 from corestream.summaries.base import Summary
 
@@ -130,14 +130,14 @@ class SampledSummary(Summary):
             self._answers["design"] = self._design(sample, self._coins("design")) if len(sample) else nothing
         return self._answers["design"]
 
-    def _tally(self) -> Tally:
+    def _gauge(self) -> Gauge:
         """Estimates sums over all the rows, from values on the rows of `_sample()`."""
-        if "tally" not in self._answers:
+        if "gauge" not in self._answers:
             sample = self._sample()
-            self._answers["tally"] = (
-                Tally.of(sample) if sample.is_whole else self._sample_design().tally(sample)
+            self._answers["gauge"] = (
+                Gauge.of(sample) if sample.is_whole else self._sample_design().gauge(sample)
             )
-        return self._answers["tally"]
+        return self._answers["gauge"]
 
     def _choice(self) -> Draw:
         """The coreset without its rows. While nothing has to be dropped, it is the input in its own order."""

@@ -12,7 +12,7 @@ from corestream._estimate import Estimate
 from corestream._limits import MAX_POWER, MAX_SIZE
 from corestream._rows import Array, Rows, is_sparse
 from corestream._space import Space
-from corestream.sampling.tally import Tally
+from corestream.sampling.gauge import Gauge
 from corestream.solvers.center import fit_center
 from corestream.solvers.projection import power_average
 from corestream.summaries.anchored import distance_cost
@@ -98,7 +98,7 @@ def _center(rows: Rows, parts: list[Array], z: float) -> Array:
 
 def _cost(squared: Array, count: int, z: float) -> Estimate:
     size = len(squared)
-    uniform = Tally(np.full(size, count / size), np.ones(size), loose=np.zeros(size))
+    uniform = Gauge(np.full(size, count / size), np.ones(size), loose=np.zeros(size))
     return distance_cost(uniform, squared, z)
 
 

@@ -11,8 +11,8 @@ from corestream._estimate import Estimate
 from corestream._limits import MAX_K, MAX_POWER
 from corestream._rows import Array, Rows, gather
 from corestream.features.learnt import Features
+from corestream.sampling.gauge import Gauge
 from corestream.sampling.sample import Sample
-from corestream.sampling.tally import Tally
 from corestream.sampling.thinning import split
 from corestream.solvers.projection import project
 from corestream.solvers.spanning import spanning_places
@@ -84,7 +84,7 @@ class SubspaceCoreset(SubspaceSummary):
         if not len(self._sample()):
             return Estimate._around(0.0)
         draw = self._drawn()
-        return self._cost(draw.sample, draw.tally, axes)
+        return self._cost(draw.sample, draw.gauge, axes)
 
     def solve(self, k: int | None = None) -> SubspaceSolution:
         """The subspace of least cost, of `k` dimensions or as many as the summary is built for."""
@@ -116,11 +116,11 @@ class SubspaceCoreset(SubspaceSummary):
     def _too_many(self, k: int) -> str:
         return f"This summary was built for k={self._k}; its answer for {k} dimensions may be less accurate."
 
-    def _cost(self, sample: Sample, tally: Tally, axes: Array) -> Estimate:
-        return shape_cost(tally, project(self._space.rows(sample.rows), axes)[1], self._z)
+    def _cost(self, sample: Sample, gauge: Gauge, axes: Array) -> Estimate:
+        return shape_cost(gauge, project(self._space.rows(sample.rows), axes)[1], self._z)
 
-    def _fitted(self, k: int) -> tuple[Array, Sample, Tally]:
-        """The best subspace in the scaled space, the rows it was fitted to, and a tally to judge it on."""
+    def _fitted(self, k: int) -> tuple[Array, Sample, Gauge]:
+        """The best subspace in the scaled space, the rows it was fitted to, and a gauge to judge it on."""
         if (name := f"subspace {k}") not in self._answers:
             self._require_rows()
             check_basis_size(k, self._width or 0)

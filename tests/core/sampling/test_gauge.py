@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from corestream.sampling.gauge import Gauge
 from corestream.sampling.sample import Sample
-from corestream.sampling.tally import Tally
 from corestream.sampling.thinning import Design, thin
 
 
@@ -14,17 +14,17 @@ def stratified(rng, n=400):
     strata[:3] = [8, 9, 10]  # rows that are alone in theirs
     weights = np.where(rng.random(n) < 0.2, 1, rng.uniform(2, 30, n))
     order = np.argsort(strata, kind="stable")
-    return Tally(weights, np.ones(n), rng.random(n), None, strata, order, rng.normal(0.1, 0.2, n))
+    return Gauge(weights, np.ones(n), rng.random(n), None, strata, order, rng.normal(0.1, 0.2, n))
 
 
 @pytest.mark.parametrize("has_strata", [True, False])
 def test_many_labels_at_once_get_what_each_would_get_alone(rng, has_strata, monkeypatch):
-    monkeypatch.setattr("corestream.sampling.tally._UNSEEN_ROWS", 0)
-    tally = stratified(rng) if has_strata else replace(stratified(rng), strata=None)
+    monkeypatch.setattr("corestream.sampling.gauge._UNSEEN_ROWS", 0)
+    gauge = stratified(rng) if has_strata else replace(stratified(rng), strata=None)
     labels, values = rng.integers(3, size=400), rng.normal(1, 1, 400)
-    together = tally.totals(labels, 3, values)
+    together = gauge.totals(labels, 3, values)
     for label in range(3):
-        alone = tally.total(values * (labels == label))
+        alone = gauge.total(values * (labels == label))
         assert together.value[label] == pytest.approx(alone.value)
         # Alone, the other labels' rows add to the degrees of freedom one by one, and here in a lump.
         assert together.high[label] - together.low[label] == pytest.approx(alone.high - alone.low, rel=0.01)
@@ -32,22 +32,22 @@ def test_many_labels_at_once_get_what_each_would_get_alone(rng, has_strata, monk
 
 def test_a_label_for_every_row_takes_no_square_table(rng):
     n = 200_000
-    tally = Tally(np.full(n, 5.0), np.ones(n), strata=np.arange(n) // 4)
-    found = tally.totals(rng.permutation(n), n)
+    gauge = Gauge(np.full(n, 5.0), np.ones(n), strata=np.arange(n) // 4)
+    found = gauge.totals(rng.permutation(n), n)
     assert (found.value == 5).all()
     assert ((found.low < 5) & (found.high > 5)).all()
 
 
 def test_independent_coins_get_the_horvitz_thompson_interval(rng):
     weights, values = rng.uniform(2, 9, 20_000), rng.normal(size=20_000)
-    found = Tally(weights, np.ones(20_000)).total(values)
+    found = Gauge(weights, np.ones(20_000)).total(values)
     deviation = np.sqrt(weights * (weights - 1) @ values**2)
     assert (found.high - found.low) / 2 == pytest.approx(stats.norm.ppf(0.975) * deviation, rel=1e-3)
 
 
 def test_a_draw_of_fixed_size_gets_the_interval_of_a_simple_random_sample(rng):
     values = rng.normal(100, 1, 5000)
-    found = Tally(np.full(5000, 4.0), np.ones(5000), np.zeros(5000)).total(values)
+    found = Gauge(np.full(5000, 4.0), np.ones(5000), np.zeros(5000)).total(values)
     assert (found.high - found.low) / 2 == pytest.approx(
         1.96 * 20_000 * stats.sem(values) * 0.75**0.5, rel=0.01
     )
@@ -55,16 +55,16 @@ def test_a_draw_of_fixed_size_gets_the_interval_of_a_simple_random_sample(rng):
 
 def test_skewed_values_are_covered_on_their_long_side(rng):
     """Without the correction 8% of these fall above. At 4%, more than 62 of 1,000 do once in 3,000 times."""
-    tally, truth = Tally(np.full(200, 1e3), np.ones(200), np.zeros(200)), 2e5 * np.exp(1.3**2 / 2)
-    found = [tally.total(values) for values in rng.lognormal(0, 1.3, (1000, 200))]
+    gauge, truth = Gauge(np.full(200, 1e3), np.ones(200), np.zeros(200)), 2e5 * np.exp(1.3**2 / 2)
+    found = [gauge.total(values) for values in rng.lognormal(0, 1.3, (1000, 200))]
     assert sum(each.high < truth for each in found) <= 62
 
 
 def test_a_whole_sample_is_exact_and_an_unseen_label_is_not():
     labels = np.array([0, 0, 2])
-    whole = Tally(np.ones(3), np.ones(3)).totals(labels, 3)
+    whole = Gauge(np.ones(3), np.ones(3)).totals(labels, 3)
     assert [column.tolist() for column in whole] == [[2, 0, 1]] * 3
-    thinned = Tally(np.array([11.0, 11, 1]), np.ones(3)).totals(labels, 3)
+    thinned = Gauge(np.array([11.0, 11, 1]), np.ones(3)).totals(labels, 3)
     assert (thinned.low[1], thinned.high[1]) == (0, 30)
     assert thinned.low[[0, 2]] == pytest.approx([2, 1], rel=1e-5)  # the rows in hand
     assert thinned.high[2] > 1
@@ -72,9 +72,9 @@ def test_a_whole_sample_is_exact_and_an_unseen_label_is_not():
 
 @pytest.mark.parametrize("unit", [1e-140, 1e140])
 def test_intervals_follow_the_units(rng, unit):
-    tally, values = stratified(rng), rng.exponential(size=400)
-    scaled = replace(tally, weights=tally.weights * unit, own=tally.own * unit).total(values * unit)
-    assert scaled.high / unit**2 == pytest.approx(tally.total(values).high)
+    gauge, values = stratified(rng), rng.exponential(size=400)
+    scaled = replace(gauge, weights=gauge.weights * unit, own=gauge.own * unit).total(values * unit)
+    assert scaled.high / unit**2 == pytest.approx(gauge.total(values).high)
 
 
 @pytest.mark.parametrize(("unknown", "low", "high"), [(False, 0, 0.02), (True, 0.75, 1)])

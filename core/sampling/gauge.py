@@ -42,7 +42,7 @@ class _Spread(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class Gauge:
     """What it takes to estimate sums from a sample. It holds no rows: values come in the sample's order.
 
     Attributes:
@@ -61,9 +61,9 @@ class Tally:
     stray: Array | None = None
 
     @staticmethod
-    def of(sample: Sample) -> Tally:
+    def of(sample: Sample) -> Gauge:
         """For a sample without strata."""
-        return Tally(sample.weights, sample.own, sample.loose, sample.blur)
+        return Gauge(sample.weights, sample.own, sample.loose, sample.blur)
 
     def total(self, values: Array, noise: float = 0.0, slack: float = 0.0) -> Estimate:
         """The full data's weighted sum of a quantity that is `values` on these rows.
