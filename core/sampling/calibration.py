@@ -27,7 +27,7 @@ MOST_MOMENTS_PER_ROW = 2
 FEWEST_ROWS = 32
 # A residual this small beside the first ends the steps early, before they divide noise by noise.
 _SOLVED = 1e-5
-# Intervals take credit for a calibration with at most this many moments a row, since more are matched loosely.
+# Intervals take credit for a calibration up to this many moments a row. More are matched only loosely.
 _FEW_MOMENTS = 0.5
 # The Lewis basis changes from one draw to the next, so this share of what its moments explain counts.
 _STILL_MATCHED = 0.7
