@@ -46,7 +46,7 @@ def pack(summary: Storable) -> State:
         surplus = (draw.sample.weights - draw.sample.own).clip(np.finfo(np.float64).tiny)
         sample["matched"] = (1 - draw.sample.matched / surplus).clip(0, 1)
     for name in _BY_OCTAVES:
-        if sample[name] is not None:
+        if sample.get(name) is not None:
             sample[name] = _pack_octaves(sample[name], _REACH_STEPS, 0.5)
     return state | {"body": state["body"] | {"sample": sample, "sampler": None, "guide": None}}
 

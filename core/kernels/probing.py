@@ -203,7 +203,7 @@ def search_routes(
 def rank_routes(scored: tuple[Array, Array, Array], owners: Array, labels: Array) -> None:
     """Fill in the lists by the scores of `score_routes` alone. A short list repeats its first entry."""
     scores, slots, firsts = scored
-    hits = np.empty(np.diff(firsts).max() * LANES + 1, np.intp)
+    hits = np.empty(len(scores) + 1, np.intp)
     for i in range(len(labels)):
         first, last = firsts[i] * LANES, firsts[i + 1] * LANES
         found = find_at_most(scores, first, last, lane_bar(scores, first, last, labels.shape[1]), hits, 0)

@@ -127,7 +127,10 @@ class Sample:
         return bool((self.weights == self.own).all())
 
     def state(self) -> State:
-        return vars(self) | {"own": None if (self.own == 1).all() else self.own}
+        state = vars(self) | {"own": None if (self.own == 1).all() else self.own}
+        if self.matched is None:
+            del state["matched"], state["misfit"]
+        return state
 
     @staticmethod
     def restore(fields: Fields, width: int) -> Sample:
