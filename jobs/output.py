@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
-from fnmatch import fnmatchcase
 from itertools import chain
 from typing import Any
 
@@ -15,7 +14,6 @@ import pyarrow.parquet as pq
 from corestream.jobs.answer import Answer, subject, to_json, window
 from corestream.jobs.tables import Table, giving_way
 from corestream.jobs.terminal import Console
-from corestream.pipelines.planning.sources import SERVICES
 from corestream.pipelines.results.models import BUNDLE, SINGLE, Models
 from corestream.pipelines.storage import heap
 from corestream.pipelines.storage.folder import Folder, explained
@@ -60,18 +58,9 @@ def write(url: str, answers: Sequence[Answer], inputs: Sequence[str], console: C
             written.append(BUNDLE if grouped else SINGLE)
     # Credentials that may write need not be allowed to list.
     with suppress(OSError):
-        _discard_earlier_tables(folder, written, inputs)
+        if stale := [name for name in folder.names() if name not in written and _is_our_table(folder, name)]:
+            console.note(f"{url} still holds tables of an earlier run: {', '.join(sorted(stale))}.")
     return written
-
-
-def _discard_earlier_tables(folder: Folder, written: Sequence[str], inputs: Sequence[str]) -> None:
-    """Remove the tables of an earlier run, with their arrays, unless this run has read or replaced them."""
-    read = [Folder(name).path() for name in inputs if not name.startswith(SERVICES)]
-    stale = [name for name in folder.names() if name not in written and _is_our_table(folder, name)]
-    for name in stale + ["centers.npy"] * ("centers.parquet" in stale):
-        path = folder.path(name)
-        if not any(f"{path}/".startswith(f"{given}/") or fnmatchcase(path, given) for given in read):
-            folder.discard(name)
 
 
 def _is_our_table(folder: Folder, name: str) -> bool:

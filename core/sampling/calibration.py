@@ -19,6 +19,8 @@ from corestream.solvers.span import Span, weighted_gram
 
 # Conjugate gradient steps; the measured error stops falling after four, and twice that leaves a margin.
 STEPS = 8
+# A query takes fewer, which can only widen its interval.
+_QUERY_STEPS = 3
 # The factors that a row's gain may be multiplied by. They keep weights positive, and seldom bind.
 FACTOR_RANGE = (0.1, 3.0)
 # With more moments than this for each row, there is too little freedom for the work to pay.
@@ -27,8 +29,9 @@ MOST_MOMENTS_PER_ROW = 2
 FEWEST_ROWS = 32
 # A residual this small beside the first ends the steps early, before they divide noise by noise.
 _SOLVED = 1e-5
-# Intervals take credit for a calibration up to this many moments a row. More are matched only loosely.
-_FEW_MOMENTS = 0.5
+# Intervals take credit for a calibration up to this many moments a row. More are matched only loosely,
+# and so are any by fewer rows than this.
+_FEW_MOMENTS, _ENOUGH_ROWS = 0.5, 200
 # The Lewis basis changes from one draw to the next, so this share of what its moments explain counts.
 _STILL_MATCHED = 0.7
 # The variance of |residual|**p in a draw is about this share of its mean square.
@@ -58,31 +61,36 @@ def calibrated(draw: Draw, rows: Rows, weights: Array, design: LinearDesign) -> 
     missing = owed - moments.sums(masses)
     gains[free] *= (1 + moments.changes(masses, missing)).clip(*FACTOR_RANGE)
     sample = draw.sample.reweighted(weights[kept] + gains)
-    if span.rank**2 > _FEW_MOMENTS * len(free):
+    if span.rank**2 > _FEW_MOMENTS * len(free) or len(free) < _ENOUGH_ROWS:
         return replace(draw, sample=sample)
     return replace(draw, sample=_remembering(sample, gains.clip(0), design, kept))
 
 
-def unmatched(sample: Sample, rows: Rows, design: LinearDesign, values: Array) -> Array:
-    """What is left of `values` beside the sums that the sample's calibrated draws have matched."""
-    assert sample.matched is not None
-    scores, span = design.scores / sample.weights, design.importance.span
-    masses = sample.weights / sample.weights.max() * (sample.matched / sample.weights.max()) * scores**2
-    if not masses.any():
-        return values
-    known = [np.ones(len(values)), *([] if sample.misfit is None else [sample.misfit])]
-    table = np.column_stack(known) * (np.sqrt(masses) / scores)[:, None]
-    units = np.abs(table).max(axis=0).clip(np.finfo(np.float64).tiny)
-    fit = np.linalg.lstsq(table / units, values * np.sqrt(masses) / scores, rcond=None)[0] / units
-    left = values - np.column_stack(known) @ fit
-    if not isinstance(span, Span) or not left.any():
-        return np.asarray(left)
-    moments = _Moments.of(rows @ span.basis, *_terms(design), scores)
-    unit = np.abs(left / scores).max()
-    explained = moments.changes(
-        masses / masses.max(), moments.sums(masses / masses.max() * left / scores / unit)
-    )
-    return np.asarray(left - _STILL_MATCHED * unit * scores * explained)
+class Matches:
+    """The sums that a sample's calibrated draws have matched. `rows` are its own, as `design` saw them."""
+
+    def __init__(self, sample: Sample, rows: Rows, design: LinearDesign) -> None:
+        assert sample.matched is not None
+        scores, span, heaviest = design.scores / sample.weights, design.importance.span, sample.weights.max()
+        self._scores = scores / scores.max()
+        self._variances = sample.weights / heaviest * (sample.matched / heaviest)
+        known = np.column_stack([np.ones(len(sample)), *([] if sample.misfit is None else [sample.misfit])])
+        self._known = known / known.max(axis=0).clip(np.finfo(np.float64).tiny)
+        roots = np.sqrt(self._variances)
+        self._fit = np.linalg.pinv(self._known * roots[:, None]) * roots
+        self._moments = None
+        if isinstance(span, Span):
+            self._moments = _Moments.of(rows @ span.basis, *_terms(design), scores)
+
+    def left_of(self, values: Array) -> Array:
+        """The part of `values` that those sums do not explain."""
+        left, masses = values - self._known @ (self._fit @ values), self._variances * self._scores**2
+        if self._moments is None or not left.any() or not masses.any():
+            return np.asarray(left)
+        ratios, masses = left / self._scores, masses / masses.max()
+        unit = np.abs(ratios).max()
+        explained = self._moments.changes(masses, self._moments.sums(masses * (ratios / unit)), _QUERY_STEPS)
+        return np.asarray(left - _STILL_MATCHED * unit * self._scores * explained)
 
 
 def _remembering(sample: Sample, gains: Array, design: LinearDesign, kept: Array) -> Sample:
@@ -124,7 +132,7 @@ class _Moments:
     def sums(self, amounts: Array) -> Array:
         return np.append((self.vectors.T * amounts) @ self.vectors, amounts @ self.scalars)
 
-    def changes(self, masses: Array, missing: Array) -> Array:
+    def changes(self, masses: Array, missing: Array, steps: int = STEPS) -> Array:
         """The least relative changes of `masses` that add about `missing` to their sums."""
         rank = self.vectors.shape[1]
 
@@ -135,13 +143,15 @@ class _Moments:
 
         # A ridge of one row's mass shrinks the correction as the moments come to outnumber the rows.
         ridge = masses.mean()
-        return spread(_conjugate_gradients(lambda x: self.sums(masses * spread(x)) + ridge * x, missing))
+        return spread(
+            _conjugate_gradients(lambda x: self.sums(masses * spread(x)) + ridge * x, missing, steps)
+        )
 
 
-def _conjugate_gradients(times: Callable[[Array], Array], right: Array) -> Array:
-    """`STEPS` steps toward the x with `times(x) == right`. SciPy's take less time to run than to load."""
+def _conjugate_gradients(times: Callable[[Array], Array], right: Array, steps: int) -> Array:
+    """So many steps toward the x with `times(x) == right`. SciPy's take less time to run than to load."""
     found, residual, direction = np.zeros(len(right)), right, right
-    for _ in range(STEPS):
+    for _ in range(steps):
         if (size := residual @ residual) <= _SOLVED**2 * (right @ right):
             break
         image = times(direction)

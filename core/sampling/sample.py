@@ -152,6 +152,8 @@ class Sample:
         loose = fields.array("loose", np.float32, (n,)) if "loose" in fields else None
         fields.require(loose is None or ((loose >= 0) & (loose <= 1)).all(), "loose")
         blur, *amounts = (column(name) if name in fields else None for name in ("blur", *_AMOUNTS))
+        fields.require(all(each is None or (each >= 0).all() for each in amounts), "history")
+        fields.require(amounts[1] is None or (amounts[1] <= weights).all(), "matched")
         return Sample(rows, weights, own, ids, targets, blur, loose, *amounts)
 
 

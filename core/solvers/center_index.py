@@ -27,6 +27,8 @@ _PER_SCORE, _PER_ROUTE = 6, 24_000
 # A point's scores and their bookkeeping take 12 bytes each. This many are held at once.
 _SCORES = 1 << 21
 _RUN = 1024
+# A point is ranked by scores alone if its squared distance is this many times their doubt.
+_CLEAR = 30
 # Bytes put a score off by a quarter of a percent of the vectors' squared lengths. They serve at these widths,
 # if nine in ten centers lie this share of that from their pivot, and need their step raised by no more.
 _BYTE_WIDTHS, _APART, _COARSER = range(64, 4097), 0.1, 1.5
@@ -106,20 +108,25 @@ class CenterIndex:
             shortlist.search_all(points, index, centers, *framed, self._panels, labels, squared)
         else:
             assert groups is not None
-            # Only where bytes serve do the centers lie far enough apart for scores to rank them.
             rough = rough and known is None and self._grain is probing.BYTE
             known = np.empty((len(index), 0), np.int32) if known is None else known
             for run in runs(len(index), int(_SCORES / self._met(probes))):
                 shorts = self._shorten(points, index[run])
-                scored = groups.scores(shorts, probes)
-                if rough and np.isfinite(shorts[2]).all():
-                    probing.rank_routes(scored, groups.owners, labels[run])
-                    first = np.empty((len(index[run]), 1))
-                    listed_distances(points, index[run], centers, labels[run, :1].copy(), first)
-                    squared[run] = first
+                scored, found = groups.scores(shorts, probes), (labels[run], squared[run])
+                if not rough:
+                    lists = groups.owners, known[run], *found
+                    probing.search_routes(points, index[run], centers, scored, shorts[2], *lists)
                     continue
-                lists = known[run], labels[run], squared[run]
-                probing.search_routes(points, index[run], centers, scored, shorts[2], groups.owners, *lists)
+                probing.rank_routes(scored, groups.owners, found[0])
+                first = np.empty((len(index[run]), 1))
+                listed_distances(points, index[run], centers, found[0][:, :1].copy(), first)
+                squared[run] = first
+                # Scores cannot rank the centers of a clump that is tight beside their rounding.
+                clear = first[:, 0] * self._factor * self._factor > _CLEAR * shorts[2]
+                if len(unclear := run.start + np.flatnonzero(~clear)):
+                    again = labels[unclear], squared[unclear]
+                    self.search(points, index[unclear], *again, probes)
+                    labels[unclear], squared[unclear] = again
 
     def probes_needed(self, points: Array, index: Array, labels: Array, threads: int = 1) -> Array:
         """For each point, the fewest probes with which it meets the center in `labels`.

@@ -38,6 +38,8 @@ _SUSPECTS, _CHECKED = 0.01, 4096
 # Misses fall unevenly, on the clusters at the edge of a group, and on small ones more than their share. On
 # embeddings, this many times the mean loss covers what nineteen in twenty clusters of mean size lose or gain.
 _UNEVEN = 3
+# A center that is moved may take another's last row, or share its place with a repeated one.
+_MOST_MOVES = 8
 # What `assign(exact=False)` is tuned to, with room for the chance in the trials.
 _LABELLING = Recall(0.97, 0.01, 4096)
 
@@ -95,7 +97,10 @@ class CenterFit:
     ) -> ClusteringSolution:
         """`centers`, in the space of the points, with their weights and cost; labelled `after` a model."""
         summary = self._summary
-        weights, cost, expected = self._judged(centers)
+        centers, labels, squared, is_exact = self._counted(centers)
+        if after is None:
+            centers = self._none_idle(centers, labels, squared)
+        weights, cost, expected = self._judged(CenterIndex(centers), labels, squared, is_exact)
         found = ClusteringSolution._ranked(
             centers.astype(np.float64),
             weights,
@@ -112,24 +117,46 @@ class CenterFit:
             return found
         return replace(found, _probes=self.points.probes(found._index(), _LABELLING, self._rng) or 0)
 
-    def _judged(self, centers: Array) -> tuple[Totals, Estimate, baseline.Baseline]:
-        summary, points, k = self._summary, self.points, len(centers)
-        index, likely = CenterIndex(centers), None
-        if len(points) * k * points.width > _QUICK_COUNT and k > self._effort.counted:
-            likely = self._likely_nearest(index)
-        if self._is_whole and not likely:
-            index = CenterIndex(centers.astype(np.float64))  # a cost that is exact has every digit
-        labels, squared = likely or points.nearest(index)
-        if likely:
+    def _counted(self, centers: Array) -> tuple[Array, Array, Array, bool]:
+        """The centers as searched, each row's label and squared distance, and whether those are exact."""
+        points, index = self.points, CenterIndex(centers)
+        is_large = len(points) * index.count * points.width > _QUICK_COUNT
+        if is_large and index.count > self._effort.counted and (likely := self._likely_nearest(index)):
+            labels, squared = likely
             suspects = np.flatnonzero(squared > np.quantile(squared, 1 - _SUSPECTS))
             labels[suspects], squared[suspects] = points.subset(suspects).nearest(index)
+            return centers, labels, squared, False
+        if self._is_whole:
+            centers = centers.astype(np.float64)  # a cost that is exact has every digit
+        return centers, *points.nearest(CenterIndex(centers)), True
+
+    def _none_idle(self, centers: Array, labels: Array, squared: Array) -> Array:
+        """`centers`, with any that got no row moved onto a costly one. The other two are kept up to date."""
+        fitted = np.arange(len(labels))[self._fitted]
+        for _ in range(_MOST_MOVES):
+            idle = np.flatnonzero(np.bincount(labels, minlength=len(centers)) == 0)
+            if not len(idle) or not squared[fitted].any():
+                break
+            far = fitted[np.argsort(-squared[fitted])[: len(idle)]]
+            places = np.unique(self.points.at(far[squared[far] > 0]), axis=0).astype(centers.dtype)
+            centers = centers.copy()
+            centers[idle[: len(places)]] = places
+            nearest, distances = self.points.nearest(places)
+            closer = distances < squared
+            labels[closer], squared[closer] = idle[nearest[closer]], distances[closer]
+        return centers
+
+    def _judged(
+        self, index: CenterIndex, labels: Array, squared: Array, is_exact: bool
+    ) -> tuple[Totals, Estimate, baseline.Baseline]:
+        summary, points, k = self._summary, self.points, index.count
         # A fit flatters its cost but not its clusters' sizes, so these are counted on every row in hand.
         weights, cost = side_by_side(
             partial(summary._gauge().totals, labels, k),
             partial(summary._estimate, self._judging, squared),
             self._threads if len(labels) > _FEW_ROWS else 1,
         )
-        if likely:
+        if not is_exact:
             weights, cost = self._allowing_for_misses(index, labels, squared, weights, cost)
         fitted = self._fitted, self.clusterer.descent.weights
         unseen = baseline.as_if_unseen(points, index, labels, squared, *fitted)

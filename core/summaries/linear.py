@@ -18,7 +18,7 @@ from corestream._limits import MAX_POWER, MAX_SIZE
 from corestream._rows import Array, Rows
 from corestream._state import Fields, State
 from corestream.features.learnt import Features
-from corestream.sampling.calibration import calibrated, is_worth_calibrating, unmatched
+from corestream.sampling.calibration import Matches, calibrated, is_worth_calibrating
 from corestream.sampling.gauge import Gauge
 from corestream.sampling.grid import Grid
 from corestream.sampling.importance import Importance, LinearDesign, linear_design
@@ -154,7 +154,10 @@ class LinearSummary(SampledSummary):
         if sample.matched is None or sample is not self._sample():
             around = gauge.total(values)
         else:
-            left = unmatched(sample, self._with_intercept(sample.rows), self._linear_design(), values)
+            if "matches" not in self._answers:
+                rows = self._with_intercept(sample.rows)
+                self._answers["matches"] = Matches(sample, rows, self._linear_design())
+            left = self._answers["matches"].left_of(values)
             rest = Gauge(sample.weights, sample.weights - sample.matched).total(left)
             own = np.minimum(sample.own + sample.matched, sample.weights)
             around = replace(gauge, own=own).total(values, (rest.high - rest.low) / 2)
@@ -296,10 +299,11 @@ class LinearSummary(SampledSummary):
         return 8192 + 64 * width + 8 * (guide + 4 * (width + 1) * entries)
 
     def _max_bytes(self, width: int) -> int:
+        # A row has its responses, and one number more of history than `row_bytes` allows for.
         responses = max(self._responses(), 1)
         factor_and_grid = 2 * (width + 2) * (width + 1 + responses)
         return super()._max_bytes(width) + 8 * (
-            (self._CAPACITY + 1) * self._size * responses + factor_and_grid
+            (self._CAPACITY + 1) * self._size * (responses + 1) + factor_and_grid
         )
 
 

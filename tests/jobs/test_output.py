@@ -95,14 +95,14 @@ def test_a_degenerate_table_still_gets_a_sound_report(cli, command, table):
     assert not re.search(r"(?<![a-z])(nan|inf)(?![a-z])", Path("out/report.html").read_text() + ran.out)
 
 
-def test_a_reused_folder_loses_the_earlier_tables_and_none_of_the_users_files(cli, shops):
-    cli("elbow shops.csv --k 2:3 --id shop --output out")
-    Path("out/kept.parquet").write_bytes(Path("out/curve.parquet").read_bytes())
+def test_a_reused_folder_keeps_every_file_and_the_earlier_tables_are_named(cli, shops):
+    assert "earlier run" not in cli("cluster shops.csv --k 2 --id shop --output out").err
+    Path("out/kept.parquet").write_bytes(Path("out/centers.parquet").read_bytes())
     Path("out/broken.parquet").write_text("not Parquet")
     shops.to_parquet("out/cost.parquet")
-    cli("center out/coreset.parquet --columns visits,spend --output out")
-    new = {"result.json", "report.html", "model.cstream", "center.parquet"}
-    users = {"kept.parquet", "broken.parquet", "cost.parquet"}
-    assert set(contents("out")) == new | users | {"coreset.parquet"}
-    cli("center shops.csv --id shop --output out")
-    assert set(contents("out")) == new | users
+    before = set(contents("out"))
+    said = cli("center shops.csv --id shop --output out").err
+    assert "out still holds tables of an earlier run: centers.parquet, coreset.parquet." in " ".join(
+        said.split()
+    )
+    assert set(contents("out")) == before | {"center.parquet"}

@@ -75,6 +75,15 @@ def test_a_rough_search_lists_nearly_the_same_centers_with_the_first_ones_distan
     np.testing.assert_allclose(squared[:, 0], ((rows - centers[labels[:, 0]]) ** 2).sum(axis=1))
 
 
+def test_a_rough_search_still_tells_the_centers_of_a_tight_clump_apart(rng):
+    centers = rng.normal(size=(1000, 128))
+    centers[:50] = centers[0] + 1e-3 * rng.normal(size=(50, 128))
+    index = CenterIndex(centers)
+    labels, _ = Points.of(centers[:50] + 1e-4 * rng.normal(size=(50, 128))).shortlist(index, 4, 9, rough=True)
+    assert index._grain is probing.BYTE
+    np.testing.assert_array_equal(labels[:, 0], np.arange(50))
+
+
 def test_lists_that_hold_the_nearest_center_need_no_probe(cloud, rng):
     points, index, right = cloud
     known = np.column_stack([(right + 1) % index.count, right]).astype(np.int32)

@@ -162,6 +162,17 @@ def test_a_count_by_the_likely_centers_is_an_estimate_that_holds(thousand, monke
     assert np.mean((model.weights_low <= sizes) & (sizes <= model.weights_high)) > 0.92
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_center_that_no_row_is_nearest_to_is_moved_and_not_lost(rng, monkeypatch):
+    rows = rng.normal(size=(500, 3))
+    monkeypatch.setattr(center_fit.Clusterer, "solve", lambda *_: np.r_[rows[:3], rows[:2] + 100])
+    model = cs.ClusteringCoreset(5).update(rows).solve()
+    labels, distances = model.assign(rows)
+    assert model.k == 5
+    np.testing.assert_array_equal(model.weights, np.bincount(labels))
+    assert model.cost.value == pytest.approx(np.sum(distances**2))
+
+
 def test_centers_that_the_caller_changes_are_searched_anew():
     rows = fading(2000, 4)
     model = cs.ClusteringCoreset(9).update(rows).solve()

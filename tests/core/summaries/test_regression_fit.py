@@ -80,3 +80,15 @@ def test_a_total_that_is_saved_compactly_every_day_keeps_honest_intervals(rng, t
     # Of 40 honest intervals, 8 or more miss once in 1,400 times. The ratio varies by 11%, around 2.6.
     assert np.mean((low <= 0) & (high >= 0)) > 0.8
     assert np.mean(high - low) / 2 < 3.6 * np.sqrt(np.mean(value**2))
+
+
+@pytest.mark.parametrize("weight", [1e-200, 1e90])
+def test_a_compact_save_gives_the_same_interval_at_any_scale_of_the_weights(rng, weight):
+    X = rng.normal(size=(4000, 4))
+
+    def norm(each):
+        summary = cs.SubspaceEmbedding(p=1, size=300).update(X, weights=np.full(len(X), each))
+        return cs.loads(cs.dumps(summary, compact=True)).norm([1, 2, 0, -1])
+
+    plain, scaled = norm(1.0), norm(weight)
+    assert (scaled.high - scaled.low) / weight == pytest.approx(plain.high - plain.low, rel=0.5)
