@@ -163,8 +163,8 @@ class LinearSummary(SampledSummary):
             around = replace(gauge, own=own).total(values, (rest.high - rest.low) / 2)
         slack = _ROUNDING * total if len(self._sample()) > self._size else 0.0
         if sample.blur is not None:
-            moved = (1 + sample.blur.max()) ** self._p - 1
-            doubt = math.hypot(doubt, moved * (total if sizes is None else float(sample.weights @ sizes)))
+            moved = ((1 + sample.blur) ** self._p - 1) * (values if sizes is None else sizes)
+            doubt = math.hypot(doubt, float(sample.weights @ moved))
         below, above = (math.hypot(end - around.value, doubt) + slack for end in (around.low, around.high))
         return Estimate(total + shift, max(total + shift - below, 0.0), total + shift + above)
 
