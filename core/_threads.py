@@ -16,6 +16,9 @@ from corestream._limits import MAX_THREADS
 T = TypeVar("T")
 R = TypeVar("R")
 
+# On fewer rows, NumPy holds the GIL for too much of the time.
+_WORTH_A_THREAD = 100_000
+
 _own: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -76,8 +79,10 @@ def run_in_threads(work: Callable[[T], None], pieces: Iterable[T], threads: int)
         other.result()
 
 
-def side_by_side(first: Callable[[], T], second: Callable[[], R], threads: int) -> tuple[T, R]:
-    """The results of two unlike pieces of work."""
+def side_by_side(first: Callable[[], T], second: Callable[[], R], rows: int, threads: int) -> tuple[T, R]:
+    """The results of two unlike pieces of work on that many rows."""
+    if rows < _WORTH_A_THREAD:
+        return first(), second()
     found: list[Any] = [first, second]
 
     def work(at: int) -> None:

@@ -1,4 +1,4 @@
-"""Whole seedings and descents in one call each, for tables so small that Python's share would rule."""
+"""A whole solve in one call, for tables so small that Python's share would rule."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _TINY = float(np.finfo(np.float64).tiny)
 
 
 @kernel
-def seed(points: Array, weights: Array, z: float, coins: Array) -> tuple[Array, Array, Array]:
+def _seed(points: Array, weights: Array, z: float, coins: Array) -> tuple[Array, Array, Array]:
     """k-means++ with a coin a seed: the seeds' positions, and each point's seed and squared distance."""
     picks, labels = np.empty(len(coins), np.intp), np.zeros(len(points), np.intp)
     squared, running, unit = np.full(len(points), np.inf), np.empty(len(points)), 0.0
@@ -51,7 +51,7 @@ def _move(
 
 
 @kernel
-def descend_means(
+def _descend_means(
     points: Array,
     every: Array,
     weights: Array,
@@ -87,7 +87,7 @@ def descend_means(
 
 
 @kernel
-def descend(
+def _descend_any(
     points: Array,
     every: Array,
     weights: Array,
@@ -97,7 +97,7 @@ def descend(
     squared: Array,
     terms: tuple[float, float, int],
 ) -> tuple[Array, Array, Array, float]:
-    """`descend_means` for any z, by Weiszfeld's steps."""
+    """`_descend_means` for any z, by Weiszfeld's steps."""
     z, tolerance, steps = terms
     distances, reached = np.empty(lists.shape), np.inf
     for _ in range(steps):
@@ -113,7 +113,7 @@ def descend(
 
 
 @kernel
-def joined(
+def _joined(
     weights: Array, centers: Array, labels: Array, squared: Array, k: int, z: float
 ) -> tuple[Array, Array]:
     """The centers and labels after joining the cheapest pairs of all, down to k."""
@@ -140,3 +140,57 @@ def joined(
     for i in range(len(labels)):
         labels[i] = numbers[parents[labels[i]]]
     return centers[:live], labels
+
+
+@kernel
+def _descend(
+    points: Array,
+    weights: Array,
+    centers: Array,
+    labels: Array,
+    squared: Array,
+    terms: tuple[float, float, int],
+) -> tuple[Array, Array, Array, float]:
+    every, lists = np.empty(len(points), np.intp), np.empty((len(points), len(centers)), np.int32)
+    for i in range(len(points)):
+        every[i] = i
+        for center in range(len(centers)):
+            lists[i, center] = center
+    if terms[0] == 2:
+        return _descend_means(points, every, weights, centers, lists, labels, squared, terms)
+    return _descend_any(points, every, weights, centers, lists, labels, squared, terms)
+
+
+@kernel
+def _start(
+    points: Array, weights: Array, k: int, coins: Array, terms: tuple[float, float, int]
+) -> tuple[Array, Array, Array, float]:
+    picks, labels, squared = _seed(points, weights, terms[0], coins)
+    centers = np.empty((len(picks), points.shape[1]), points.dtype)
+    for center in range(len(picks)):
+        for j in range(points.shape[1]):
+            centers[center, j] = points[picks[center], j]
+    centers, labels, squared, _ = _descend(
+        points, weights, centers, labels, squared, (terms[0], 0.0, min(terms[2], 1))
+    )
+    if len(centers) > k:
+        centers, labels = _joined(weights, centers, labels, squared, k, terms[0])
+    return _descend(points, weights, centers, labels, squared, terms)
+
+
+@kernel
+def best_of_starts(
+    points: Array, weights: Array, k: int, coins: Array, ends: Array, terms: tuple[float, float, float, int]
+) -> Array:
+    """The centers of the best start, each of which has a seed for each of its `coins`, up to one of `ends`.
+
+    `terms` are z, the tolerances of a start and of the last descent, and the most steps.
+    """
+    z, rough, fine, steps = terms
+    best = _start(points, weights, k, coins[: ends[0]], (z, rough, steps))
+    for turn in range(1, len(ends)):
+        found = _start(points, weights, k, coins[ends[turn - 1] : ends[turn]], (z, rough, steps))
+        best = found if found[3] < best[3] else best
+    centers, labels, squared, _ = _descend(points, weights, best[0], best[1], best[2], (z, fine, steps))
+    # The moves of single points leave their rounding in the centers, which a last mean clears.
+    return _descend(points, weights, centers, labels, squared, (z, 0.0, min(steps, 1)))[0]

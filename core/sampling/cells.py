@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 
 from corestream._rows import Array, runs, squared_lengths
+from corestream._threads import side_by_side
 from corestream.kernels.admission import sensitivities
 from corestream.sampling.history import CellGeometry
 from corestream.sampling.thinning import Design
@@ -53,11 +55,13 @@ def cells(points: Points, weights: Array, count: int, z: float, rng: Generator) 
         labels, squared = points.nearest(index, probes)
         used = np.bincount(labels, minlength=index.count) > 0
         assignment = Assignment(index.centers[used], (np.cumsum(used) - 1)[labels], squared)
-    scores = _scores(assignment, weights, z)
-    order, layout = (
-        _by_cell_then_distance(assignment),
-        CellGeometry(assignment.squared, _between(assignment, weights)),
+    scores, order = side_by_side(
+        partial(_scores, assignment, weights, z),
+        partial(_by_cell_then_distance, assignment),
+        len(points),
+        points.threads,
     )
+    layout = CellGeometry(assignment.squared, _between(assignment, weights))
     return Cells(scores, order, assignment.labels, layout, assignment=assignment, probes=probes)
 
 

@@ -52,6 +52,9 @@ class Shelf:
         # Only the rows beyond the new end move, into the places that were given up.
         holes, movers = np.flatnonzero(order < 0), np.flatnonzero(~inside)
         order[holes] = movers
-        for run in runs(len(holes), _MOVED_BYTES // self._rows[0].nbytes):
+
+        def move(run: slice) -> None:
             self._rows[holes[run]] = self._rows.take(source[movers[run]], axis=0)
+
+        run_in_threads(move, runs(len(holes), _MOVED_BYTES // self._rows[0].nbytes), thread_count(None))
         return replace(chosen.take(order), rows=self._rows[:count])

@@ -154,7 +154,8 @@ class CenterFit:
         weights, cost = side_by_side(
             partial(summary._gauge().totals, labels, k),
             partial(summary._estimate, self._judging, squared),
-            self._threads if len(labels) > _FEW_ROWS else 1,
+            len(labels),
+            self._threads,
         )
         if not is_exact:
             weights, cost = self._allowing_for_misses(index, labels, squared, weights, cost)
