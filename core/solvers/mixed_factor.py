@@ -63,7 +63,7 @@ class MixedFactor:
             )
             heads = mixed.heads(targets[piece])
             mixed.add_indicator_moments(some, heads, cross, pairs)
-            head = head.updated(heads[:, :count], heads[:, count:], some, False)
+            head = head.updated(heads[:, : count - 1], heads[:, count:], some, intercept=True)
         return MixedFactor(self.origin, intercept, head, self.cross + cross, pairs)
 
     def merged(self, other: MixedFactor) -> MixedFactor:

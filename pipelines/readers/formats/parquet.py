@@ -37,14 +37,18 @@ _READER_BYTES = 16 * MEGABYTE
 _CELL_BYTES = 4
 # Lists, and columns that were set aside, take twice their size while they are decoded.
 _HELD_TWICE = 2
+# Arrow gives each batch all the words of its row group so far, and its later rows may bring many more.
+_MOST_CODED_ROWS = 1 << 20
 
 
 class ParquetReader(Reader):
     _instants: frozenset[str] = frozenset()
     _has_fixed_lists = False
+    # Columns of text that are read as codes and their words, which spares writing out every row's.
+    _coded: tuple[str, ...] = ()
 
     def preview(self, is_brief: bool) -> Preview:
-        self._has_fixed_lists = False
+        self._has_fixed_lists, self._coded = False, ()
         with self._open() as (raw, tail):
             footer = self._parsed(tail)
             check_width(footer.num_columns, self.name)
@@ -71,6 +75,9 @@ class ParquetReader(Reader):
             for name, values in zip(rows.schema.names, rows.columns, strict=True)
             if len(values) and not pa.types.is_primitive(values.type)
         }
+        has_levels = self.selection.categories or self.selection.finds_categories
+        if has_levels and max(self._rows, default=0) <= _MOST_CODED_ROWS:
+            self._coded = _repeating_texts(schema, rows)
         return self.observed(rows, passed_over=pandas_index(schema))
 
     def __getstate__(self) -> dict[str, object]:
@@ -197,6 +204,7 @@ class ParquetReader(Reader):
         return parquet.ParquetFile(
             raw,
             metadata=footer,
+            read_dictionary=list(self._coded) or None,
             buffer_size=_PAGE_BUFFER_BYTES * is_paged,
             # Fetching ahead joins many small requests into few, which pays only over a network.
             pre_buffer="://" in self.input.file.url and not is_paged,
@@ -239,6 +247,15 @@ class ParquetReader(Reader):
             ):
                 rows = rows.set_column(at, one.name, rows.column(at).cast(kind))
         return rows
+
+
+def _repeating_texts(schema: pa.Schema, rows: pa.RecordBatch) -> tuple[str, ...]:
+    texts = {one.name for one in schema if one.type in (pa.string(), pa.large_string())}
+    return tuple(
+        name
+        for name, values in zip(rows.schema.names, rows.columns, strict=True)
+        if name in texts and 2 * len(set(values.to_pylist())) < len(values)
+    )
 
 
 def _spark_times(footer: parquet.FileMetaData, schema: pa.Schema) -> frozenset[str]:

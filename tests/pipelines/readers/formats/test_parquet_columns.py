@@ -5,6 +5,7 @@ import pytest
 
 import corestream as cs
 from corestream.pipelines.readers import Selection, plan, read
+from tests.pipelines.readers.support import load
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -25,3 +26,23 @@ def test_long_row_groups_read_as_they_were_written(tmp_path, dtype, columns):
     np.testing.assert_array_equal(block.rows, rows[good][:, [names.index(name) for name in columns or names]])
     if columns is None:
         assert not batches[0].block.rows.flags.writeable  # a view of the decoded columns, not a copy
+
+
+@pytest.mark.parametrize("has_dictionaries", [True, False])
+def test_repeating_categories_arrive_as_codes_and_keep_their_values(tmp_path, has_dictionaries):
+    """`late` repeats in its first rows alone, and `shop` is also the key."""
+    count = 9000
+    texts = {
+        "a.b": [("oslo", None, "rome")[at % 3] for at in range(count)],
+        "late": ["same" if at < count // 2 else f"word {at}" for at in range(count)],
+        "shop": [f"shop {at % 4}" for at in range(count)],
+        "serial": [f"row {at}" for at in range(count)],
+    }
+    table = pa.table(texts | {"x": np.arange(count, dtype=float)})
+    pq.write_table(table, tmp_path / "t.parquet", 2500, use_dictionary=has_dictionaries)
+
+    loaded = load(tmp_path / "t.parquet", categories=tuple(texts), group_by=("shop",), split_bytes=1)
+    assert {name: values.to_pylist() for name, values in loaded.block.categories.items()} == texts
+    assert loaded.keys == {"shop": texts["shop"]}
+    first = loaded.batches[0].block.categories
+    assert [name for name in texts if pa.types.is_dictionary(first[name].type)] == ["a.b", "late", "shop"]
