@@ -31,6 +31,13 @@ _FEWEST_PIECE_ROWS = 1024
 _LEFT_OUT = -1
 
 
+class Placed(NamedTuple):
+    """Rows as their (n, numbers) filled numbers, and the (c, n) columns of their indicators that are set."""
+
+    numbers: Array
+    columns: Array
+
+
 class Encoded(NamedTuple):
     """A piece of rows as numbers, and what was met on the way.
 
@@ -109,20 +116,32 @@ class Coding:
 
     def pieces(self, block: Block) -> Iterator[Encoded]:
         """A raw block as numbers, a piece at a time. It is checked whole before the first."""
-        block = self.raw.picked(block)
-        return map(self._encoded, block._runs(max(_PIECE_VALUES // self.stored_width, _FEWEST_PIECE_ROWS)))
+        return map(self._encoded, self._runs(block))
+
+    def _runs(self, block: Block) -> Iterator[Block]:
+        return self.raw.picked(block)._runs(max(_PIECE_VALUES // self.stored_width, _FEWEST_PIECE_ROWS))
 
     def query(self, values: Any, name: str = "X") -> Rows:
         """Rows to predict for or ask about. They may be raw, or have these columns already."""
-        if _streams.is_stream(values):
-            return stack([self.query(table, name) for table in _streams.tables(values)])
-        if self._is_encoded(values, name):
-            return query_rows(values, self.width, self.columns, name)
-        block = values if isinstance(values, Block) else self.raw.block(values)
-        if not len(block):
-            return np.empty((0, self.width))
-        # All the rows are wanted at once, so pieces would only have to be joined again.
-        return finite(name, self._encoded(self.raw.picked(block)).block.rows)
+        parts = [self.spread(piece) for piece in self.queries(values, name, is_whole=True)]
+        return finite(name, parts[0] if len(parts) == 1 else stack(parts))
+
+    def queries(self, values: Any, name: str = "X", is_whole: bool = False) -> Iterator[Placed | Rows]:
+        """The same in pieces, of which the raw ones have no indicators yet."""
+        for table in _streams.tables(values) if _streams.is_stream(values) else [values]:
+            if self._is_encoded(table, name):
+                yield query_rows(table, self.width, self.columns, name)
+            elif len(block := table if isinstance(table, Block) else self.raw.block(table)):
+                blocks = [self.raw.picked(block)] if is_whole else self._runs(block)
+                yield from (self._placed(run)[0] for run in blocks)
+            else:
+                yield np.empty((0, self.width))
+
+    def spread(self, piece: Placed | Rows) -> Rows:
+        """The piece with a column for each indicator."""
+        if not isinstance(piece, Placed):
+            return piece
+        return (self._sparse if self.is_sparse else self._dense)(*piece)
 
     def _is_encoded(self, values: Any, name: str) -> bool:
         if self.width == self.n_numbers:
@@ -152,6 +171,12 @@ class Coding:
         return codes
 
     def _encoded(self, block: Block) -> Encoded:
+        placed, gaps, others = self._placed(block)
+        return Encoded(
+            block._with(rows=self.spread(placed), columns=self.columns, categories=None), gaps, others
+        )
+
+    def _placed(self, block: Block) -> tuple[Placed, Array, list[tuple[int, Coded, Array]]]:
         numbers, gaps, marks = block.rows, np.zeros(self.n_numbers, np.int64), None
         with np.errstate(all="ignore"):
             has_gaps = self.numbers.fills is not None and np.isnan(numbers.sum())
@@ -166,8 +191,7 @@ class Coding:
         if marks is not None and marks.size:
             own = self.n_numbers + np.arange(len(self._gapped), dtype=np.int32)
             columns = np.vstack([np.where(marks.T, own[:, None], _LEFT_OUT).astype(np.int32), columns])
-        rows = (self._sparse if self.is_sparse else self._dense)(numbers, columns)
-        return Encoded(block._with(rows=rows, columns=self.columns, categories=None), gaps, others)
+        return Placed(numbers, columns), gaps, others
 
     def _dense(self, numbers: Array, columns: Array) -> Array:
         if self.width == self.n_numbers:

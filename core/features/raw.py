@@ -13,7 +13,7 @@ from corestream import _tables
 from corestream._block import Block
 from corestream._errors import Error
 from corestream._names import ColumnIndex, listed, quoted
-from corestream._rows import dense, finite, is_sparse
+from corestream._rows import MAX_MAGNITUDE, dense, finite, is_sparse
 
 # Among the names of categories, this stands for the text and boolean columns that have few levels.
 AUTO = "auto"
@@ -80,13 +80,16 @@ class RawColumns:
         return block
 
     def _check_numbers(self, block: Block) -> None:
+        if self.has_gaps:
+            # These two pass over NaN.
+            ends = (end.reduce(block.rows, axis=None, initial=0) for end in (np.fmin, np.fmax))
+            if max(abs(float(end)) for end in ends) <= MAX_MAGNITUDE:
+                return
         try:
             finite("X", block.rows, block.columns)
         except Error as error:
-            gaps = np.isnan(block.rows)
-            finite("X", np.where(gaps, 0, block.rows), block.columns)
-            if not self.has_gaps:
-                raise Error(f"{error} To fill them, learn the features with impute='mean'.") from None
+            finite("X", np.where(np.isnan(block.rows), 0, block.rows), block.columns)
+            raise Error(f"{error} To fill them, learn the features with impute='mean'.") from None
 
 
 def _with_numbers(block: Block, numbers: Sequence[str]) -> Block:

@@ -12,6 +12,8 @@ from corestream.kernels.simd import LANES, sum_lines
 
 # In a sketch, sums of squares then fit float32. A row that far out is kept wherever it lies.
 _FARTHEST = 1e15
+# Squared distances within this ratio may be ranked by their rounding.
+_TIED = 1 + 1e-12
 
 
 @kernel
@@ -27,6 +29,30 @@ def compress(numbers: Array, columns: Array, values: Array, indices: Array, star
             values[end], indices[end] = 1.0, columns[j, row]
             end += np.uintp(columns[j, row] >= 0)
         starts[row + 1] = end
+
+
+@kernel
+def nearest_placed(
+    numbers: Array, columns: Array, first: int, lines: Array, labels: Array, squared: Array
+) -> None:
+    """Fill in the nearest centers of (n, m) numbers, whose `columns` start at `first`. A tie gets -1."""
+    sums = np.empty(lines.shape[1])
+    for row in range(len(numbers)):
+        for center in range(len(sums)):
+            sums[center] = 0
+        for j in range(numbers.shape[1]):
+            value = numbers[row, j]
+            for center in range(len(sums)):
+                sums[center] += (value - lines[j, center]) ** 2
+        for j in range(len(columns)):
+            line = np.uintp(columns[j, first + row])
+            for center in range(len(sums)):
+                sums[center] += lines[line, center]
+        best, least, second = 0, sums[0], np.inf
+        for center in range(1, len(sums)):
+            second = min(second, max(least, sums[center]))
+            best, least = center if sums[center] < least else best, min(least, sums[center])
+        labels[row], squared[row] = best if second > _TIED * least else -1, least
 
 
 @kernel

@@ -11,11 +11,12 @@ import numpy as np
 from corestream import _checks
 from corestream._block import Block
 from corestream._estimate import Estimate
-from corestream._rows import Array
+from corestream._rows import Array, Rows
 from corestream._space import Space
 from corestream._state import Fields, State
 from corestream._threads import thread_count
 from corestream.features.mix import LevelMix, Shares
+from corestream.features.nearest import MixedCenters
 from corestream.sampling.gauge import Totals
 from corestream.solvers.center_index import CenterIndex
 from corestream.solvers.points import Points
@@ -179,12 +180,22 @@ class ClusteringSolution(Fitted):
 
     def _nearest(self, X: Any, exact: bool = True, threads: int | None = None) -> tuple[Array, Array]:
         """As `assign`, with the centers' positions in place of their labels."""
-        rows, index, probes = self._input(X), self._index(), None
+        coding, index, probes, count = self._space.coding, self._index(), None, thread_count(threads)
         if not _checks.flag("exact", exact):
             probes = math.ceil(_UNTUNED * index.group_count) if self._probes is None else self._probes
             probes = probes if probes and index.probing_pays(probes) else None
-        points = Points.of(rows, space=self._space, threads=thread_count(threads))
-        labels, squared = points.nearest(index, probes)
+
+        def search(rows: Rows) -> tuple[Array, Array]:
+            return Points.of(rows, space=self._space, threads=count).nearest(index, probes)
+
+        if coding and not self.normalize and MixedCenters.suits(coding, self.k):
+            mixed = MixedCenters(coding, index.centers)
+            found = [
+                mixed.nearest(piece, count) or search(coding.spread(piece)) for piece in coding.queries(X)
+            ]
+        else:
+            found = [search(self._input(X))]
+        labels, squared = map(np.concatenate, zip(*found, strict=True))
         return labels, np.sqrt(squared)
 
     def _index(self) -> CenterIndex:

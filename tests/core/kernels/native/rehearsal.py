@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
+from pyarrow import feather, parquet
 
 from corestream.jobs.cli import main
 from corestream.kernels.jit import Kernel
@@ -23,7 +23,8 @@ COMMANDS = (
     f"elbow many {NUMBERS} --k 2:4 --size 300",
     "predict many --model model --output labels.csv",
     "drift many --model model",
-    "cluster many --k 4 --size 300 --scale standard --categorical auto --impute mean",
+    "cluster many --k 4 --size 300 --scale standard --categorical auto --impute mean --exact --output mixed",
+    "predict many.arrow --model mixed --output labels.csv",
     "cluster wide --k 600 --size 2000 --effort fast --normalize --output large",
     "cluster wide --k 600 --memory 45M --effort fast",
     "cluster apart --k 600 --size 2000 --effort fast",
@@ -50,13 +51,25 @@ def write_tables(folder, dtype):
     )
     for name, rows in (("few", table[:200]), ("many", table), ("wide", wide), ("apart", apart)):
         parquet.write_table(rows, folder / name, use_dictionary=["kind", "shop", "y"])
+    feather.write_feather(table, folder / "many.arrow")
 
 
 def used_kernels():
     for dtype in (np.float32, np.float64):
         with tempfile.TemporaryDirectory() as folder:
             write_tables(Path(folder), dtype)
-            names = {"few", "many", "wide", "apart", "model", "large", "saved", "labels.csv"}
+            names = {
+                "few",
+                "many",
+                "many.arrow",
+                "wide",
+                "apart",
+                "model",
+                "mixed",
+                "large",
+                "saved",
+                "labels.csv",
+            }
             for command in COMMANDS:
                 words = command.split()
                 with redirect_stdout(StringIO()), redirect_stderr(StringIO()) as said:

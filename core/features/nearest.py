@@ -1,0 +1,54 @@
+"""Each row's nearest center from its numbers and levels, in time that does not grow with the levels."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from corestream._rows import Array, Rows, runs
+from corestream._threads import run_in_threads
+from corestream.features.coding import Coding, Placed
+from corestream.kernels.mixed import nearest_placed
+
+# With more centers, a float32 product with a few dense indicators is quicker.
+_MOST_CENTERS = 32
+_RUN_ROWS = 8192
+
+
+class MixedCenters:
+    """(k, width) centers, in the scaled units of a coding for distances."""
+
+    def __init__(self, coding: Coding, centers: Array) -> None:
+        assert coding.scale is not None
+        self._coding, self._scale, self._centers = coding, coding.scale, centers
+
+    @staticmethod
+    def suits(coding: Coding, k: int) -> bool:
+        return bool(coding.categories) and (coding.is_sparse or k <= _MOST_CENTERS)
+
+    @cached_property
+    def _lines(self) -> Array:
+        """For a number the centers' values, and for a level what it adds to their squared distances."""
+        lines = self._centers.T.copy()
+        for places in self._coding.places:
+            own = lines[places]
+            lines[places] = (own**2).sum(axis=0) - own**2 + (1 / self._scale[places, None] - own) ** 2
+        return lines
+
+    def nearest(self, piece: Placed | Rows, threads: int) -> tuple[Array, Array] | None:
+        """The labels and squared distances.
+
+        None for encoded rows, and for a piece with a tie: a row must get one label in either form.
+        """
+        if not isinstance(piece, Placed):
+            return None
+        count, lines, scale = len(piece.numbers), self._lines, self._scale[: self._coding.n_numbers]
+        labels, squared = np.empty(count, np.intp), np.empty(count)
+
+        def search(run: slice) -> None:
+            numbers = np.divide(piece.numbers[run], scale, order="C")
+            nearest_placed(numbers, piece.columns, run.start, lines, labels[run], squared[run])
+
+        run_in_threads(search, runs(count, _RUN_ROWS), threads)
+        return None if labels.min() < 0 else (labels, squared)
