@@ -18,6 +18,8 @@ _DATA_PAGE, _PLAIN, _RUNS = 0, 0, 3
 # The types of Thrift's compact protocol. Those below BYTE are booleans, and those up to LONG varints.
 _BYTE, _LONG, _DOUBLE, _BINARY, _LIST, _SET, _STRUCT = 3, 6, 7, 8, 9, 10, 12
 _DEEPEST = 12
+# One run of levels takes no more bytes than this.
+_MOST_LEAD = 16
 # The bytes that one step of the checksum takes, and so the rows of its table.
 CRC_STEP = 16
 
@@ -153,10 +155,12 @@ def _unsnappy(data: Array, at: int, end: int, out: Array) -> int:
 
 
 @kernel
-def _past_levels(page: Array, at: int, end: int, count: int) -> int:
-    """Where the values begin, if the definition levels before them are runs that say that none is null."""
+def _values_start(page: Array, at: int, end: int, count: int, is_nullable: int, encoding: int) -> int:
+    """Where the values begin, if any definition levels before them are runs that say that none is null."""
+    if not is_nullable:
+        return at
     stop = at + 4 + (_little_endian(page, at, 4) if at + 4 <= end else 0)
-    if stop > end:
+    if stop > end or encoding != _RUNS:
         return FAILED
     at += 4
     while count > 0:
@@ -186,16 +190,27 @@ def _copy_chunk(
             return False
         if checksum != ABSENT and checksum != _crc32(data, at, at + stored, crc_table):
             return False
+        last, first, lead = row + count, row - row % step, size - count * width
+        place = (first * slots + chunk[SLOT] * min(step, rows - first) + row - first) * width
+        if chunk[IS_SNAPPY] and last <= first + step and 0 <= lead <= min(place, _MOST_LEAD):
+            # Straight into `out`. The levels before the values borrow the bytes before their place.
+            page = out[place - lead : place + count * width]
+            _copy(page, 0, scratch, 0, lead)
+            is_whole = _unsnappy(data, at, at + stored, page) == size
+            start = _values_start(page, 0, size, count, chunk[IS_NULLABLE], header[0, 6])
+            _copy(scratch, 0, page, 0, lead)
+            if is_whole and start == lead:
+                at, row = at + stored, last
+                continue
         page, start, stop = data, at, at + stored
         if chunk[IS_SNAPPY]:
             page, start, stop = scratch, 0, _unsnappy(data, at, at + stored, scratch)
         if stop == FAILED or stop - start != size:
             return False
-        if chunk[IS_NULLABLE]:
-            start = _past_levels(page, start, stop, count) if header[0, 6] == _RUNS else FAILED
+        start = _values_start(page, start, stop, count, chunk[IS_NULLABLE], header[0, 6])
         if start == FAILED or start + count * width > stop:
             return False
-        at, last = at + stored, row + count
+        at += stored
         while row < last:
             first = row - row % step
             length = min(step, rows - first)

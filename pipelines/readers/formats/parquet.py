@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from itertools import accumulate, chain, groupby, starmap
 
 import pyarrow as pa
@@ -133,10 +133,12 @@ class ParquetReader(Reader):
             sizes = {at: footer.row_group(at).total_byte_size for at in groups}
             row, bytes_per_row = part.first_row, part.size / max(part.rows or footer.num_rows, 1)
             columns = decoder = None
-            is_lists = "://" not in self.input.file.url and footer.num_columns <= _FEW_COLUMNS
+            is_local, kept = "://" not in self.input.file.url, cache(partial(self._reader, raw, footer))
+            is_lists = is_local and footer.num_columns <= _FEW_COLUMNS
             whole = _WHOLE_LIST_BYTES if is_lists else _WHOLE_GROUP_BYTES
             for run in _runs(sizes, groups, _READER_BYTES):
-                file = self._reader(raw, footer, is_paged=max(sizes[at] for at in run) > whole)
+                is_paged = max(sizes[at] for at in run) > whole
+                file = kept(is_paged) if is_local else self._reader(raw, footer, is_paged)
                 if columns is None:
                     available = flat_schema(file.schema_arrow).names
                     columns = self.present(names, available) or available[:1]

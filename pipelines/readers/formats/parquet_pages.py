@@ -22,7 +22,7 @@ _SNAPPY = 1
 # A chunk that shrank further than this has many matches, which Arrow's Snappy copies faster.
 _LEAST_PACKING = 0.8
 # Neighbouring chunks are fetched together up to this size, which still stays in the cache.
-_SPAN_BYTES = 2 * MEGABYTE
+_SPAN_BYTES = 4 * MEGABYTE
 
 
 class Chunks:

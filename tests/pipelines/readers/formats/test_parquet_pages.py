@@ -1,4 +1,5 @@
 import io
+import itertools
 import pickle
 
 import duckdb
@@ -104,6 +105,19 @@ def test_a_damaged_byte_gives_no_wrong_value_that_arrow_would_have_caught(rng, o
             if found and found["b"].tobytes() != table["b"].to_numpy().tobytes():
                 read_by_arrow = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read()
                 assert found["b"].tobytes() == read_by_arrow["b"].to_numpy().tobytes()
+    assert outcomes == {True, False}
+
+
+def test_a_damaged_column_spoils_no_other(rng):
+    """A page is unpacked in place, with its levels over the last bytes of the column before."""
+    table = table_of(rng, rows=400)
+    whole, outcomes = written(table, write_statistics=False), set()
+    start = pq.read_metadata(pa.BufferReader(whole)).row_group(0).column(1).data_page_offset
+    for place, flip in itertools.product(range(start, start + 50), (1, 4, 0x80)):
+        found = copied(whole[:place] + bytes([whole[place] ^ flip]) + whole[place + 1 :], table.schema, 400)
+        outcomes.add("b" in found)
+        for name in "ac":
+            np.testing.assert_array_equal(found[name], table[name])
     assert outcomes == {True, False}
 
 
