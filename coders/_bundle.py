@@ -2,7 +2,6 @@
 
 from datetime import datetime, timedelta, timezone
 from typing import Any, NamedTuple
-from zoneinfo import ZoneInfo
 
 from corestream.coders._objects import dumps, loads
 from corestream.coders._sealed import seal, unseal
@@ -52,6 +51,8 @@ class Bundle(NamedTuple):
     def _on_the_clock(self, instant: int) -> datetime:
         moment = _EPOCH + timedelta(microseconds=instant)
         if self.windows and self.windows[2].upper() != "UTC":
+            from zoneinfo import ZoneInfo
+
             moment = moment.astimezone(ZoneInfo(self.windows[2]))
         # With a fixed offset: within one zone, Python takes an hour and its repeat as equal.
         return datetime.fromisoformat(moment.isoformat())

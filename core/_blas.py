@@ -6,6 +6,8 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+_WITHOUT_BLAS = sys.stdlib_module_names | {"corestream", "pyarrow"}
+
 
 class _OneBlasThread:
     """A context that holds BLAS to one thread. Any number of threads may be inside it, at any depth.
@@ -56,10 +58,10 @@ class _OneBlasThread:
             return min((library.num_threads or 1 for library in self._libraries), default=None)
 
     def _find_libraries(self) -> None:
-        # The search takes milliseconds, and only an import of other code than ours can bring a new library.
+        # The search takes milliseconds, and only a third party's module can bring a new library.
         if self._modules_seen == (count := len(sys.modules)):
             return
-        others = sum(not name.startswith("corestream.") for name in list(sys.modules))
+        others = sum(name.partition(".")[0] not in _WITHOUT_BLAS for name in list(sys.modules))
         if others != self._others_seen:
             self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
         self._modules_seen, self._others_seen = count, others

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from corestream._errors import Error
 from corestream._names import ColumnIndex
+from corestream.pipelines.planning.sources import TABLE
 from corestream.pipelines.readers import Batch, Selection, Source
 from corestream.pipelines.readers.basics.extras import library
 from corestream.pipelines.readers.conversion.period import bounds, constants_outside
@@ -21,7 +22,6 @@ from corestream.pipelines.readers.formats.reader import PREVIEW_ROWS
 if TYPE_CHECKING:
     from corestream.pipelines.readers.sources.memory import Converter
 
-TABLE = "table://"
 _NAME = re.compile(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`))*")
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import corestream
 from corestream._errors import Error
 from corestream._names import folded, listed
 from corestream._tables import ELEMENT
@@ -12,7 +13,6 @@ from corestream.features.learnt import Features
 from corestream.features.raw import AUTO
 from corestream.pipelines.planning.request import Request
 from corestream.pipelines.readers import Layout
-from corestream.summaries.learner import FeatureLearner
 
 
 def agreed_features(request: Request, sources: list[tuple[Features | None, str]]) -> Features | None:
@@ -86,7 +86,7 @@ def reading_for_model(request: Request, model: Any) -> dict[str, Any]:
     return reading(request, features, request.columns or model.columns)
 
 
-def learner_for(request: Request, layout: Layout) -> FeatureLearner:
+def learner_for(request: Request, layout: Layout) -> corestream.FeatureLearner:
     """The summary that learns what the flags ask for, of the columns that the readers have chosen."""
     if layout.sparse or layout.columns is None:
         raise Error("Features are made from named columns, and these rows are sparse or very long lists.")
@@ -94,4 +94,4 @@ def learner_for(request: Request, layout: Layout) -> FeatureLearner:
     found = [name for name in layout.selection.categories if name not in named]
     given = {name: getattr(request, name) for name in ("impute", "scale", "max_levels", "category_weight")}
     settings = {name: value for name, value in given.items() if value is not None}
-    return FeatureLearner(layout.columns, named, auto=found, **settings)
+    return corestream.FeatureLearner(layout.columns, named, auto=found, **settings)

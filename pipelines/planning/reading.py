@@ -2,11 +2,10 @@
 
 from corestream._errors import Error
 from corestream.pipelines.calendar.windows import Windows
-from corestream.pipelines.planning.catalog import TABLE, plan_table
 from corestream.pipelines.planning.inputs import Inputs
 from corestream.pipelines.planning.job import Job
 from corestream.pipelines.planning.request import Request
-from corestream.pipelines.planning.sources import plan_files, plan_service
+from corestream.pipelines.planning.sources import TABLE, plan_files, plan_service
 from corestream.pipelines.planning.unlisted import plan_first_files
 from corestream.pipelines.readers import Selection, Source
 from corestream.pipelines.readers.choosing.kinds import may_be_category
@@ -37,6 +36,8 @@ def plan_job(
             raise Error(
                 f"{inputs.services[0]} must be the only data, and needs --engine spark, with no --stream."
             )
+        from corestream.pipelines.planning.catalog import plan_table
+
         source = plan_table(inputs.services[0], selection, tuple(request.engine_args), request.threads)
     elif inputs.services:
         if request.engine != "beam" or len(inputs.services) + len(inputs.data) > 1:

@@ -9,11 +9,11 @@ from datetime import timedelta
 from functools import partial
 
 from corestream._errors import Error
-from corestream.pipelines.planning.catalog import TABLE
 from corestream.pipelines.readers import Selection, Source, is_data, layout_for_records, plan
 from corestream.pipelines.storage.files import File
 from corestream.pipelines.storage.watching import settled_files
 
+TABLE = "table://"
 SERVICES = ("pubsub://", "bigquery://", TABLE)
 PUBSUB = re.compile(r"pubsub://(?P<name>projects/[\w.:-]+/(?P<kind>subscription|topic)s/[\w.~+%-]+)")
 BIGQUERY = re.compile(r"bigquery://(?P<project>[\w.:-]+)\.(?P<dataset>\w+)\.(?P<table>[\w$-]+)")

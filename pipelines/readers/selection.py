@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import codecs
 from dataclasses import dataclass
-from datetime import timezone, tzinfo
+from datetime import tzinfo
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from corestream._errors import Error
 from corestream._names import quoted
+from corestream.pipelines.calendar.windows import zone
 from corestream.pipelines.flags.groups import KeyFlags
 from corestream.pipelines.flags.reading import FORMATS, ReadingFlags
 from corestream.pipelines.flags.rows import RowFlags
@@ -53,12 +53,7 @@ class Selection(RowFlags, KeyFlags, ReadingFlags):
     @property
     def zone(self) -> tzinfo:
         """The time zone of times that carry none."""
-        try:
-            return timezone.utc if self.timezone == "UTC" else ZoneInfo(self.timezone)
-        except (KeyError, ValueError, OSError):
-            raise Error(
-                f"--timezone {quoted(self.timezone)} is not known. Use a name such as Europe/Paris."
-            ) from None
+        return zone(self.timezone)
 
     @property
     def decimal_mark(self) -> str | None:

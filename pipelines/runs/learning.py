@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import corestream
 from corestream.features.learnt import Features
 from corestream.features.surprises import Surprises
 from corestream.pipelines import engines
@@ -18,7 +19,6 @@ from corestream.pipelines.planning.request import Request
 from corestream.pipelines.planning.template import with_features, with_settings
 from corestream.pipelines.results.groups import Result
 from corestream.summaries.base import Summary
-from corestream.summaries.learner import FeatureLearner
 from corestream.transforms._tally import Skipped
 
 
@@ -28,7 +28,7 @@ def learnt(plan: Plan) -> Plan:
         return plan
     job, learner, _ = _filled(plan.job, plan.learner, plan.learner_rows, plan.request)
     template = plan.template
-    if not isinstance(learner, FeatureLearner):
+    if not isinstance(learner, corestream.FeatureLearner):
         template = with_settings(template, scale=learner.standard_scale()) if learner.width else template
     elif learner.total_weight:
         features = _solved(learner, plan.request)
@@ -67,12 +67,12 @@ def _filled(job: Job, template: Summary, n_rows: int | None, request: Request) -
     blocks, source = peek(job.source, n_rows)
     for block in blocks:
         learner.update(block)
-    what = "features come" if isinstance(learner, FeatureLearner) else "scaling comes"
+    what = "features come" if isinstance(learner, corestream.FeatureLearner) else "scaling comes"
     request.note(f"The {what} from the first {learner.n_rows:,} rows (--scale-rows).")
     return replace(job, source=source), learner, skipped
 
 
-def _solved(learner: FeatureLearner, request: Request) -> Features:
+def _solved(learner: corestream.FeatureLearner, request: Request) -> Features:
     features = learner.solve()
     if features.left_out:
         request.note(features._left_out_note())

@@ -27,6 +27,30 @@ assert not {"numpy", "pyarrow", "numba", "tqdm", "jinja2"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.DEVNULL)
 
 
+def test_a_small_csv_loads_nothing_for_other_inputs(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b\n1,2\n3,5\n8,9\n")
+    script = """
+import sys
+from corestream.jobs.cli import main
+before = set(sys.modules)
+assert not main(["cluster", "t.csv", "--k", "2"])
+print(*{name.removeprefix("corestream.") for name in set(sys.modules) - before}, file=sys.stderr)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    loaded = set(done.stderr.split())
+    tables = {f"pipelines.readers.tables.{name}" for name in ("delta", "iceberg", "lance")}
+    assert "pipelines.readers.formats.csv" in loaded
+    assert not loaded & {
+        *tables,
+        "pipelines.planning.catalog",
+        "summaries.learner",
+        "pandas",
+        "pyarrow.parquet",
+    }
+
+
 def test_version_and_no_arguments(cli):
     assert cli("--version").out == f"corestream {cs.__version__}\n"
     assert "Commands:" in cli("").out

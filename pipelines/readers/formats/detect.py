@@ -49,16 +49,13 @@ _SUFFIXES = {
 }
 _JSON_START = re.compile(rb'\s*(?://.*\n\s*)*(?:\{\s*"|\[\s*[{\[]|\[[-\d., ]+\][\r\n])')
 _LIBSVM_PAIR = re.compile(rb"(0|[1-9]\d*):[-+.\deE]+")
-_NOT_DATA = re.compile(
-    r"(^|/)(readme|licen[cs]e|notice|changelog)(\.txt)?$|\.(md|rst|pdf|html|png|jpg|svg|crc|py|ipynb|ya?ml)$",
-    re.IGNORECASE,
+# This and the next are slow to compile, and a lone file needs neither.
+_NOT_DATA = (
+    r"(^|/)(readme|licen[cs]e|notice|changelog)(\.txt)?$|\.(md|rst|pdf|html|png|jpg|svg|crc|py|ipynb|ya?ml)$"
 )
 # What hdfs dfs, Flume, gsutil, browsers and FTP clients call a file until it is whole, and Hadoop's stand-ins
 # for folders in S3. Dask's finished files are `0.part`, so that ending needs another before it.
-_UPLOAD = re.compile(
-    r"(\._COPYING_|\.(tmp|gstmp|crdownload|filepart|partial|inprogress)|\.[a-z]\w*\.part|_\$folder\$)$",
-    re.IGNORECASE,
-)
+_UPLOAD = r"(\._COPYING_|\.(tmp|gstmp|crdownload|filepart|partial|inprogress)|\.[a-z]\w*\.part|_\$folder\$)$"
 _HEAD_BYTES = 4096
 _TAR_MAGIC = slice(257, 262)
 
@@ -91,11 +88,11 @@ def open_readers(file: File, selection: Selection, spool: bool) -> list[Reader]:
 
 def is_data(name: str) -> bool:
     """False for the documents, pictures and unfinished uploads that tend to lie beside data."""
-    return _NOT_DATA.search(name) is None and not is_upload(name)
+    return re.search(_NOT_DATA, name, re.IGNORECASE) is None and not is_upload(name)
 
 
 def is_upload(name: str) -> bool:
-    return _UPLOAD.search(name) is not None
+    return re.search(_UPLOAD, name, re.IGNORECASE) is not None
 
 
 def may_be_empty(source: Input) -> bool:

@@ -7,11 +7,10 @@ import os
 import re
 import sys
 import tempfile
-import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, TYPE_CHECKING
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -27,6 +26,9 @@ from corestream.pipelines.readers.raw.streams import (
     naming_damage,
 )
 from corestream.pipelines.storage.files import STANDARD_INPUT, File
+
+if TYPE_CHECKING:
+    from zipfile import ZipFile, ZipInfo
 
 _PACKING_SUFFIX = re.compile(r"\.(gz|gzip|bz2|xz|zst|zstd|lz4|deflate)$")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -92,9 +94,7 @@ class Input:
             raw = stack.enter_context(self.file.open())
             with naming_damage(self.name):
                 raw.seek(start)
-                data = (
-                    raw if self.member is None else open_member(zipfile.ZipFile(raw), self.member, self.name)
-                )
+                data = raw if self.member is None else open_member(_archive(raw), self.member, self.name)
                 stream = Stream(self.name, decompressing(data, self.codec), raw, stop and stop - start)
             yield stream
 
@@ -142,7 +142,13 @@ class Input:
             ) from None
 
 
-def open_member(archive: zipfile.ZipFile, member: str, name: str) -> IO[bytes]:
+def _archive(raw: pa.NativeFile) -> ZipFile:
+    from zipfile import ZipFile
+
+    return ZipFile(raw)
+
+
+def open_member(archive: ZipFile, member: str, name: str) -> IO[bytes]:
     try:
         return archive.open(member)
     except (RuntimeError, ValueError):
@@ -151,11 +157,11 @@ def open_member(archive: zipfile.ZipFile, member: str, name: str) -> IO[bytes]:
         ) from None
 
 
-def listing(archive: Input) -> list[zipfile.ZipInfo]:
+def listing(archive: Input) -> list[ZipInfo]:
     """The files in a zip archive, less the clutter that archivers add."""
     try:
         with archive.random_access() as raw, naming_damage(archive.name, "a zip archive"):
-            entries = zipfile.ZipFile(raw).infolist()
+            entries = _archive(raw).infolist()
     except NotImplementedError as error:
         raise Error(f"{archive.name} cannot be read as a zip archive: {error}. Unpack it first.") from None
     clutter = re.compile(r"(^|/)(\.[^/.]|__MACOSX|_SUCCESS)|/$|^$")

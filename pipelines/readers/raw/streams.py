@@ -6,7 +6,6 @@ import io
 import lzma
 import re
 import select
-import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +28,11 @@ _PAUSE_SECONDS = 0.5
 # What a pipe keeps so that its start can be read again, to work out its format.
 LOOK_AHEAD_BYTES = 64 * MEGABYTE
 
-_DAMAGE = (OSError, EOFError, pa.ArrowException, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
+
+def _damage() -> tuple[type[Exception], ...]:
+    from zipfile import BadZipFile
+
+    return OSError, EOFError, pa.ArrowException, lzma.LZMAError, zlib.error, BadZipFile
 
 
 @contextmanager
@@ -43,7 +46,7 @@ def naming_damage(name: str, kind: str = "", also: type[Exception] = UnicodeErro
         raise Error(
             f"{name} cannot be read: a part of it is too large for memory, or it is damaged."
         ) from None
-    except (*_DAMAGE, also) as error:
+    except (*_damage(), also) as error:
         cause = " ".join(str(error).split())[:200].rstrip(".")
         raise Error(
             f"{name} cannot be read{kind and ' as '}{kind}: {cause}. Is it damaged or cut short?"

@@ -92,7 +92,7 @@ def plan(
     """
     notes: list[str] = []
     files = expand(inputs, selection, notes.append)
-    data = [file for file in files if is_data(file.name)] or files
+    data = [file for file in files if len(files) > 1 and is_data(file.name)] or files
     readers = [reader for file in _in_period(data, selection) for reader in file.readers(selection, spool)]
     if not readers:
         raise Error(f"{files[0].name} has no data files in it." if files else "No input was given.")

@@ -8,13 +8,15 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
 import pyarrow as pa
 from pyarrow import fs as arrow_fs
 
 from corestream._errors import Error
 from corestream.pipelines.readers.selection import Selection
-from corestream.pipelines.readers.tables import delta, iceberg, lance, simple_logs
+from corestream.pipelines.readers.tables import simple_logs
 from corestream.pipelines.readers.tables.table import RAW_FILES, DataFile, TableFolder
 from corestream.pipelines.storage.files import File, PathSearch, url_options
 
@@ -31,12 +33,21 @@ class Kind:
     has_versions: bool = False
 
 
-ICEBERG = Kind("an Iceberg table", "metadata", iceberg.live_files, iceberg.has_log, has_versions=True)
+def _in(module: str, function: str) -> Callable[..., Any]:
+    """Every run asks whether its input is a table, and few need a table's code."""
+    return lambda *arguments: getattr(import_module(f"{__package__}.{module}"), function)(*arguments)
+
+
+ICEBERG = Kind(
+    "an Iceberg table", "metadata", _in("iceberg", "live_files"), _in("iceberg", "has_log"), has_versions=True
+)
 # A table may keep a second log for other readers. The first of these that it has is taken.
 KINDS = (
-    Kind("a Delta table", "_delta_log", delta.live_files, has_versions=True),
+    Kind("a Delta table", "_delta_log", _in("delta", "live_files"), has_versions=True),
     ICEBERG,
-    Kind("a Lance dataset", "_versions", lance.live_files, lance.has_log, has_versions=True),
+    Kind(
+        "a Lance dataset", "_versions", _in("lance", "live_files"), _in("lance", "has_log"), has_versions=True
+    ),
     Kind("the output of a Spark stream", "_spark_metadata", simple_logs.spark_sink),
     Kind(
         "a Hugging Face dataset", "dataset_info.json", simple_logs.saved_dataset, simple_logs.is_saved_dataset

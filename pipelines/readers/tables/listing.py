@@ -14,7 +14,7 @@ from corestream._errors import Error, warn
 from corestream._names import listed
 from corestream.pipelines.readers.formats.detect import is_upload
 from corestream.pipelines.readers.selection import Selection
-from corestream.pipelines.readers.tables import iceberg, simple_logs
+from corestream.pipelines.readers.tables import simple_logs
 from corestream.pipelines.readers.tables.kinds import ELSEWHERE, ICEBERG, MARKER, Kind, Rulers, check_name
 from corestream.pipelines.readers.tables.table import RAW_FILES, DataFile, TableFolder
 from corestream.pipelines.storage.files import File, PathSearch, as_pipe, is_shown, locate, url_options
@@ -129,7 +129,7 @@ class _Listing:
         for entry in entries:
             if is_shown(entry, start) and not entry.path.startswith(tuple(roots)):
                 file = DataFile.of(search.file(entry.path, entry.size))
-                if is_upload(entry.path) and entry.path != search.path:
+                if entry.path != search.path and is_upload(entry.path):
                     self._left_out.append(entry.base_name)
                     self._empty = self._empty or Error(
                         f"{file.name} is an unfinished upload, and there is no other file."
@@ -157,13 +157,12 @@ class _Listing:
 
     def _in_table(self, table: TableFolder, kind: Kind, start: arrow_fs.FileInfo) -> list[DataFile] | None:
         """The live files at or below `start`. None if it is a file of another sort that merely lies there."""
-        if (
-            kind is ICEBERG
-            and start.path == table.search.path
-            and iceberg.METADATA.fullmatch(start.base_name)
-        ):
-            self._versioned.add(table.path)
-            return iceberg.live_files(table, self._selection, start.base_name)
+        if kind is ICEBERG and start.path == table.search.path:
+            from corestream.pipelines.readers.tables import iceberg
+
+            if iceberg.METADATA.fullmatch(start.base_name):
+                self._versioned.add(table.path)
+                return iceberg.live_files(table, self._selection, start.base_name)
         live = self._live_files(table, kind)
         if start.path == table.path:
             return list(live.values())
