@@ -96,6 +96,8 @@ def check_prefix(start: bytes, length: int) -> int:
 
 def _flatten(node: Any, arrays: list[Array]) -> Any:
     """`node` as JSON, with its arrays moved to the end of `arrays`."""
+    if node is None or type(node) in (str, int, float, bool):
+        return node
     if isinstance(node, dict):
         return {key: _flatten(node[key], arrays) for key in sorted(node)}
     if isinstance(node, list | tuple):

@@ -119,7 +119,8 @@ class BudgetedSummary(AnchoredSummary):
                 _log.info("memory=%s gives %s", spelt(self._memory), footprint)
             self._drop_sampler()
             parts, self._parts, self._shelf, self._answers = self._parts, [], None, {}
-            self._append(parts, rng)
+            if parts:
+                self._append(parts, rng)
 
     def _refit(self, like: Footprint, narrowing: bool = True) -> Footprint:
         """A footprint for rows like those of `like`, under the settings as they are now."""

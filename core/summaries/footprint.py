@@ -93,7 +93,7 @@ class Footprint:
     def __post_init__(self) -> None:
         if not self.capacity:
             wanted = int(_BUFFER_VALUES / max(self.nonzeros or self.width, 1))
-            object.__setattr__(self, "capacity", int(np.clip(wanted, _LEAN * self.size, _AMPLE * self.size)))
+            object.__setattr__(self, "capacity", min(max(wanted, _LEAN * self.size), _AMPLE * self.size))
 
     def __str__(self) -> str:
         return (
