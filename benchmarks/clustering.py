@@ -1,6 +1,6 @@
 """The speed of `ClusteringCoreset` in memory, on one thread, and the size of its compact form."""
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -104,6 +104,15 @@ def many_clusters() -> None:
         del rows
 
 
+def merging() -> None:
+    """What an engine pays for each task's summary."""
+    template, shards = cs.ClusteringCoreset(K, size=SIZE), np.array_split(base_case()[0], 8)
+    saved = [cs.dumps(template.spawn(at).update(rows)) for at, rows in enumerate(shards)]
+    seconds = timed(lambda: reduce(cs.ClusteringCoreset.merge, map(cs.loads, saved)))[0]
+    report("MB of a shard's summary", np.mean([len(one) for one in saved]) / 1e6)
+    report("ms to load and merge one", 1000 * seconds / (len(saved) - 1))
+
+
 def compact() -> None:
     rows, planted, _ = unequal_clusters(51 * 20_000, k=20, decay=5)
     rows = rows.astype(np.float64)
@@ -131,4 +140,4 @@ def compact() -> None:
 
 
 if __name__ == "__main__":
-    main(kmeans, minibatch, variants, many_clusters, compact)
+    main(kmeans, minibatch, variants, many_clusters, merging, compact)
