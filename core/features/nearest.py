@@ -8,7 +8,7 @@ import numpy as np
 
 from corestream._rows import Array, Rows, runs
 from corestream._threads import run_in_threads
-from corestream.features.coding import Coding, Placed
+from corestream.features.coding import DISTANCES, Coding, Placed
 from corestream.kernels.mixed import nearest_placed
 
 # With more centers, a float32 product with a few dense indicators is quicker.
@@ -25,7 +25,8 @@ class MixedCenters:
 
     @staticmethod
     def suits(coding: Coding, k: int) -> bool:
-        return bool(coding.categories) and (coding.is_sparse or k <= _MOST_CENTERS)
+        has_levels = bool(coding.categories) and coding.style == DISTANCES
+        return has_levels and (coding.is_sparse or k <= _MOST_CENTERS)
 
     @cached_property
     def _lines(self) -> Array:

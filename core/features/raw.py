@@ -12,8 +12,9 @@ import numpy as np
 from corestream import _tables
 from corestream._block import Block
 from corestream._errors import Error
+from corestream._limits import MAX_MAGNITUDE
 from corestream._names import ColumnIndex, listed, quoted
-from corestream._rows import MAX_MAGNITUDE, dense, finite, is_sparse
+from corestream._rows import dense, finite, is_sparse
 
 # Among the names of categories, this stands for the text and boolean columns that have few levels.
 AUTO = "auto"

@@ -146,6 +146,13 @@ def test_least_squares_is_exact_against_reference_levels(shops, intercept):
     assert model.cost.value == pytest.approx(loss, rel=1e-8)
 
 
+def test_least_squares_on_one_category_alone_gives_each_level_its_mean():
+    table = sales(20_000, shops=90)[["shop", "y"]]
+    features = cs.FeatureLearner([], ["shop"], max_levels=200).update(table[["shop"]]).solve()
+    model = cs.RegressionCoreset(2, features=features).update(table, "y").solve()
+    np.testing.assert_allclose(model.predict(table), table.groupby("shop")["y"].transform("mean"), rtol=1e-10)
+
+
 @pytest.mark.parametrize("shops", SHOPS)
 def test_a_rare_level_is_estimated_and_refining_reaches_the_optimum(shops):
     table = sales(60_000, shops)
