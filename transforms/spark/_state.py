@@ -7,10 +7,12 @@ never counted twice.
 from __future__ import annotations
 
 import json
+import sys
 from collections.abc import Iterable, Iterator
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -103,3 +105,26 @@ def _output(group: dict[str, Any], **values: object) -> pd.DataFrame:
 
     row = group | values
     return pd.DataFrame({name: [row.get(name)] for name in _OUTPUT}, dtype=object)
+
+
+def _keep_offsets_whole() -> None:
+    """Let Spark 3.5, 4.0.0 and 4.1.0 run beside pyarrow 26, which refuses to slice at a float.
+
+    Spark pads its column of each group's offset with nulls, so pandas makes the offsets floats. It stops
+    reading at the first null, so they can be left out.
+    """
+    serializers = sys.modules.get("pyspark.sql.pandas.serializers")
+    serializer: Any = getattr(serializers, "ApplyInPandasWithStateSerializer", None)
+    if (convert := getattr(serializer, "arrow_to_pandas", None)) is None:
+        return
+
+    def without_padding(self: Any, column: pa.ChunkedArray, *more: Any, **named: Any) -> Any:
+        fields = {field.name for field in column.type} if pa.types.is_struct(column.type) else set()
+        is_state = {"keyRowAsUnsafe", "startOffset"} <= fields
+        return convert(self, column.drop_null() if is_state else column, *more, **named)
+
+    serializer.arrow_to_pandas = without_padding
+
+
+# An executor imports this module to find `_advance`, before it reads the first group.
+_keep_offsets_whole()

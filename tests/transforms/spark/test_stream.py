@@ -62,6 +62,15 @@ def test_a_replayed_batch_is_counted_once(spark, tmp_path):
 
 
 @pytest.mark.java
+def test_a_group_may_come_from_several_partitions_of_one_batch(spark, tmp_path):
+    stream = Stream(spark, tmp_path)
+    for value in (1.0, 2.0, 3.0):
+        stream.arrive(("a", 0, value))
+    stream.run(summarize_stream(stream.source, cs.ClusteringCoreset(k=2), columns="x"))
+    assert (stream.calls, stream.latest) == ([0], {(): [1, 2, 3]})
+
+
+@pytest.mark.java
 def test_windows_take_late_rows_until_they_close_and_then_free_their_state(spark, tmp_path):
     stream = Stream(spark, tmp_path)
     settings = {
